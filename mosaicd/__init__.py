@@ -1,0 +1,1 @@
+"""Robots lend each other their processors over radio links that come and go."""

@@ -1,0 +1,1 @@
+"""How agents come to one world and one plan. State machines with no I/O."""

@@ -1,0 +1,1 @@
+"""Carrying out a plan, and what happens when that fails."""

@@ -1,0 +1,1 @@
+"""The fleet file and the agent file, loaded and validated."""

@@ -1,0 +1,1 @@
+"""A store-and-forward network that knows nothing about scheduling."""
