@@ -1,1 +1,34 @@
-"""The scheduling problem and its solvers."""
+"""Decide which agent runs each task, when, and how the products get there."""
+
+from mosaicd.planning.checker import check, score
+from mosaicd.planning.problem import (
+    Channel,
+    Contact,
+    Cost,
+    Objective,
+    Problem,
+    ProblemError,
+    Task,
+)
+from mosaicd.planning.reading import load_problem
+from mosaicd.planning.schedule import Result, Run, Schedule, Score, Transfer
+from mosaicd.planning.solver import solve
+
+__all__ = [
+    "Channel",
+    "Contact",
+    "Cost",
+    "Objective",
+    "Problem",
+    "ProblemError",
+    "Result",
+    "Run",
+    "Schedule",
+    "Score",
+    "Task",
+    "Transfer",
+    "check",
+    "load_problem",
+    "score",
+    "solve",
+]

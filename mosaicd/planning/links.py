@@ -1,0 +1,117 @@
+"""What each directed link carries in each step."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+from mosaicd.planning.problem import Contact, exact
+
+# Amounts are floats, so a product counts as whole once this share of it, at most, is missing.
+# That is far above rounding error, and less than one bit in ten gigabits.
+SLACK = 1e-11
+# Stands in for an infinite rate: more than any product, and safe to add up.
+_UNLIMITED = 1e30
+
+
+class Span(NamedTuple):
+    """Steps `start` to `stop − 1` each carry `volume`, at `price` in energy for each unit."""
+
+    start: int
+    stop: int
+    volume: float
+    price: float
+
+
+@dataclass(frozen=True, slots=True)
+class Link:
+    sender: int
+    receiver: int
+    spans: tuple[Span, ...]
+    channels: tuple[int, ...]
+    open: int  # one bit for each step that carries anything
+    best_volume: float
+    least_price: float
+    steady: bool  # every open step is like every other, and no channel is shared
+
+    def at(self, step: int) -> Span | None:
+        span = self.spans[bisect_right(self.spans, (step, math.inf)) - 1]
+        return span if span.start <= step < span.stop else None
+
+
+def steps_to_move(size: float, volume: float) -> int:
+    """Steps of `volume` that move `size`. Even an empty product takes one."""
+    return math.ceil(min(size * (1 - SLACK) / volume, _UNLIMITED)) or 1
+
+
+def build_link(
+    ends: tuple[int, int],
+    contacts: Iterable[Contact],
+    step_s: float,
+    steps: int,
+    channels: Sequence[tuple[int, float]],
+) -> Link | None:
+    """Join the contacts of one link. `channels` are the (index, volume) of those it is in."""
+    parts = sorted(
+        Span(start, stop, volume, contact.energy)
+        for contact in contacts
+        for start, stop, open_s in _open_times(contact.start_s, contact.end_s, step_s, steps)
+        if (volume := min(contact.rate * open_s, _UNLIMITED)) > 0
+    )
+    most = min((volume for _, volume in channels), default=_UNLIMITED)
+    if not parts or most <= 0:
+        return None
+    spans: list[Span] = []
+    mask = 0
+    for start, stop, volume, price in parts if len(parts) == 1 else _add_overlaps(parts):
+        mask |= (1 << stop) - (1 << start)
+        volume = min(volume, most)
+        if spans and spans[-1][1:] == (start, volume, price):
+            start = spans.pop().start
+        spans.append(Span(start, stop, volume, price))
+    return Link(
+        *ends,
+        spans=tuple(spans),
+        channels=tuple(index for index, _ in channels),
+        open=mask,
+        best_volume=max(span.volume for span in spans),
+        least_price=min(span.price for span in spans),
+        steady=not channels and all(span[2:] == spans[0][2:] for span in spans),
+    )
+
+
+@lru_cache(maxsize=1024)
+def _open_times(
+    start_s: float, end_s: float, step_s: float, steps: int
+) -> tuple[tuple[int, int, float], ...]:
+    """(start, stop, seconds open in each step): the ends of a contact may cover part of one."""
+    step = exact(step_s)
+    beyond_s = (steps + 1) * step_s
+    opens, closes = (min(exact(min(max(s, 0), beyond_s)) / step, steps) for s in (start_s, end_s))
+    cuts = sorted({math.floor(opens), math.ceil(opens), math.floor(closes), math.ceil(closes)})
+    return tuple(
+        (start, stop, float(share * step))
+        for start, stop in zip(cuts, cuts[1:], strict=False)
+        if (share := min(closes, start + 1) - max(opens, start)) > 0
+    )
+
+
+def _add_overlaps(parts: Sequence[Span]) -> list[Span]:
+    """Where contacts share a step their volumes add up, and the price is their mean by volume."""
+    cuts = sorted({step for part in parts for step in part[:2]})
+    waiting = list(reversed(parts))
+    active: list[Span] = []
+    spans = []
+    for start, stop in zip(cuts, cuts[1:], strict=False):
+        active = [part for part in active if part.stop > start]
+        while waiting and waiting[-1].start == start:  # each part leaves `waiting` once
+            active.append(waiting.pop())
+        if active:
+            volume = math.fsum(part.volume for part in active)
+            price = active[0].price
+            if any(part.price != price for part in active):
+                price = math.fsum(part.volume * part.price for part in active) / volume
+            spans.append(Span(start, stop, volume, price))
+    return spans

@@ -1,0 +1,77 @@
+"""What the planner returns."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from typing import Literal
+
+Status = Literal["optimal", "feasible", "infeasible", "unknown"]
+
+_DIGEST_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Run:
+    task: str
+    agent: str
+    start_step: int
+    steps: int
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """One unbroken piece of a transfer of `task`'s product.
+
+    Each step moves what the link carries, until `size` has been moved.
+    """
+
+    task: str
+    sender: str
+    receiver: str
+    start_step: int
+    steps: int
+    size: float
+
+
+@dataclass(frozen=True)
+class Schedule:
+    runs: tuple[Run, ...] = ()
+    transfers: tuple[Transfer, ...] = ()
+
+    @property
+    def digest(self) -> str:
+        """SHA-256 in hex, whatever the order of the runs and transfers."""
+        runs = sorted((r.task, r.agent, r.start_step, r.steps) for r in self.runs)
+        transfers = sorted(
+            (t.task, t.sender, t.receiver, t.start_step, t.steps, f"{t.size:.9e}")
+            for t in self.transfers
+        )
+        return hashlib.sha256(json.dumps([_DIGEST_VERSION, runs, transfers]).encode()).hexdigest()
+
+
+@dataclass(frozen=True)
+class Score:
+    """A schedule's worth. The last two fields break ties, and less is better in both."""
+
+    objective: float
+    reward: float
+    energy: float
+    makespan_s: float
+    radio_s: float
+    required_end_s: float
+
+
+@dataclass(frozen=True)
+class Result:
+    """The best schedule found, and what is proved about it.
+
+    No schedule has an objective above `bound`. `reason` says why there is no schedule.
+    `layers` holds the objective after each layer that ran and had a schedule.
+    """
+
+    schedule: Schedule | None
+    status: Status
+    objective: float | None
+    bound: float | None
+    reason: str | None = None
+    layers: tuple[tuple[str, float], ...] = ()
