@@ -1,0 +1,63 @@
+"""Endpoint identifiers: the dtn scheme (RFC 9171) and the ipn scheme (RFC 9758)."""
+
+from typing import NamedTuple
+
+from transports.bp.cbor import UINT, BundleError, Reader
+
+_DTN, _IPN = 1, 2
+_MAX_NAME = 1024
+
+
+class Ipn(NamedTuple):
+    node: int  # with the allocator in the upper 32 bits
+    service: int
+
+    def __str__(self) -> str:
+        allocator, node = divmod(self.node, 1 << 32)
+        return (
+            f"ipn:{allocator}.{node}.{self.service}" if allocator else f"ipn:{node}.{self.service}"
+        )
+
+
+class Dtn(NamedTuple):
+    name: str | None
+
+    def __str__(self) -> str:
+        return f"dtn:{'none' if self.name is None else self.name}"
+
+
+Endpoint = Ipn | Dtn
+NULL = Dtn(None)
+
+
+def is_null(endpoint: Endpoint) -> bool:
+    return endpoint.node == 0 if isinstance(endpoint, Ipn) else endpoint.name is None
+
+
+def to_cbor(endpoint: Endpoint) -> list[object]:
+    """Always two ipn elements: ION rejects three."""
+    if isinstance(endpoint, Ipn):
+        return [_IPN, list(endpoint)]
+    return [_DTN, 0 if endpoint.name is None else endpoint.name]
+
+
+def read_endpoint(reader: Reader) -> Endpoint:
+    reader.array(2, 2)
+    scheme = reader.uint()
+    if scheme == _IPN:
+        if reader.array(2, 3) == 2:
+            return Ipn(reader.uint(), reader.uint())
+        allocator, node = reader.uint(), reader.uint()
+        if max(allocator, node) >> 32:
+            raise BundleError("an ipn allocator or node number has more than 32 bits")
+        return Ipn(allocator << 32 | node, reader.uint())
+    if scheme != _DTN:
+        raise BundleError(f"unknown endpoint scheme {scheme}")
+    if reader.peek_type() == UINT:
+        if reader.uint():
+            raise BundleError("the only numeric dtn endpoint is 0")
+        return NULL
+    name = reader.text()
+    if len(name) > _MAX_NAME:
+        raise BundleError(f"a dtn endpoint has more than {_MAX_NAME} characters")
+    return Dtn(name)

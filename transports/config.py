@@ -1,0 +1,85 @@
+"""What a node is told when it starts."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from transports.keys import KEY_BYTES
+
+Address = tuple[str, int]
+
+IP_UDP_BYTES = 28  # counted in every rate
+MIN_DATAGRAM_BYTES = 256
+MAX_DATAGRAM_BYTES = 65507
+MAX_NODE = 2**63 - 1  # SQLite's largest integer
+MAX_ADDRESSES = 8
+
+
+@dataclass(frozen=True)
+class Peer:
+    node: int
+    public_key: bytes
+    addresses: tuple[Address, ...]
+
+    def __post_init__(self) -> None:
+        _check_node(self.node)
+        if len(self.public_key) != KEY_BYTES:
+            raise ValueError(f"the public key of node {self.node} must have {KEY_BYTES} bytes")
+        if len(self.addresses) > MAX_ADDRESSES:
+            raise ValueError(f"node {self.node} has more than {MAX_ADDRESSES} addresses")
+
+
+@dataclass(frozen=True)
+class GatewayConfig:
+    """A plain RFC 7122 link to one node of another DTN stack."""
+
+    listen: Address
+    peer: Address
+    nodes: tuple[int, ...]  # the node numbers reached that way
+    rate_bps: float = 1e6
+    datagram_bytes: int = 1400
+    key: bytes | None = field(default=None, repr=False)  # BPSec, shared with the far end
+    encrypt: bool = False  # with a key: AES-GCM in place of HMAC-SHA2
+    require_bpsec: bool = False  # refuse what the key does not vouch for
+    trust_clock: bool = True  # False: judge age by the age block alone where there is one
+    max_bundle_bytes: int = 8 << 20  # secured, cut up and put together in memory
+
+    def __post_init__(self) -> None:
+        _check_datagram(self.datagram_bytes)
+        if not self.rate_bps > 0:
+            raise ValueError("the gateway's rate must be above 0")
+        if self.key is None and (self.encrypt or self.require_bpsec):
+            raise ValueError("the gateway needs a key to encrypt or to require BPSec")
+        if self.key is not None and len(self.key) < 16:
+            raise ValueError("the gateway's key must have at least 16 bytes")
+        if self.key is not None and self.encrypt and len(self.key) not in (16, 32):
+            raise ValueError("the gateway's key must have 16 or 32 bytes to encrypt")
+
+
+@dataclass(frozen=True)
+class NodeConfig:
+    node: int
+    private_key: bytes = field(repr=False)
+    peers: tuple[Peer, ...]  # an entry for this node itself is ignored
+    folder: Path
+    quota_bytes: int
+    datagram_bytes: int = 1232  # fills IPv6's smallest MTU
+    durable: bool = True  # False: no fsync and no threads
+    gateway: GatewayConfig | None = None
+    status_reports: bool = False  # RFC 9171 wants them off by default
+
+    def __post_init__(self) -> None:
+        _check_node(self.node)
+        _check_datagram(self.datagram_bytes)
+
+
+def _check_node(node: int) -> None:
+    if not 0 < node <= MAX_NODE:
+        raise ValueError(f"node number {node} is not between 1 and {MAX_NODE}")
+
+
+def _check_datagram(size: int) -> None:
+    if not MIN_DATAGRAM_BYTES <= size <= MAX_DATAGRAM_BYTES:
+        raise ValueError(
+            f"a datagram size of {size} is not between {MIN_DATAGRAM_BYTES} "
+            f"and {MAX_DATAGRAM_BYTES} bytes"
+        )

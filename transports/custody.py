@@ -1,0 +1,170 @@
+"""What becomes of a stored bundle: delivered, forwarded, expired or cancelled."""
+
+import math
+from collections import OrderedDict, defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import BinaryIO
+
+import trio
+
+from transports.bp import bundle as bp
+from transports.bp.cbor import Reader
+from transports.bp.endpoints import Ipn
+from transports.bp.reports import REQUEST_FLAGS, Event, Reason, encode_report, report_on
+from transports.bp.stored import MAX_HEAD_BYTES
+from transports.config import MAX_NODE, NodeConfig
+from transports.dispatch import Dispatcher
+from transports.index import FOREVER, StoreFull
+from transports.origin import Envelope, Origin
+from transports.records import GATEWAY, BundleId, Record, is_authenticated
+from transports.store import Store
+
+_MAX_OUTCOMES = 16384  # kept for a `wait_forwarded` that comes after the fact
+_EXPIRE_SLICE = 256
+_MIN_SLEEP_S = 0.001
+_REPORT_LIFETIME_S = 86400.0
+
+
+@dataclass(frozen=True)
+class Delivery:
+    id: BundleId
+    source: int  # 0 if the source is not an ipn endpoint
+    size: int
+    lifetime_left_s: float
+    authenticated: bool  # False: it entered through a gateway without verified BPSec
+    _open: Callable[[BundleId], BinaryIO] = field(repr=False, compare=False)
+
+    def open(self) -> BinaryIO:
+        """The payload. Raises FileNotFoundError once the bundle is released or has expired."""
+        return self._open(self.id)
+
+
+class Custody:
+    def __init__(
+        self,
+        config: NodeConfig,
+        store: Store,
+        origin: Origin,
+        dispatcher: Dispatcher,
+        wake: Callable[[], None],
+    ) -> None:
+        self._node, self._reporting = config.node, config.status_reports
+        self._store, self._origin, self._dispatcher, self._wake = store, origin, dispatcher, wake
+        self._inboxes: dict[int, OrderedDict[BundleId, Record]] = {}
+        self._arrivals: defaultdict[int, trio.Event] = defaultdict(trio.Event)
+        self._departures: dict[BundleId, trio.Event] = {}
+        self._outcomes: OrderedDict[BundleId, bool] = OrderedDict()
+
+    def hold(self, record: Record, *, restored: bool = False) -> None:
+        """Take charge of a bundle that is in the store."""
+        if record.destination == self._node:
+            self._inboxes.setdefault(record.service, OrderedDict())[record.key] = record
+            if record.service in self._arrivals:
+                self._arrivals.pop(record.service).set()
+        else:
+            self._dispatcher.add(record, restored=restored)
+        if not restored and record.previous is not None:
+            self._store.counters["bundles_received"] += 1
+            self._report(record, Event.RECEIVED)
+        self._wake()
+
+    def requeue(self, record: Record) -> None:
+        """A copy came back. Confirmations of the transfer under way no longer count."""
+        if record.key in self._dispatcher:
+            self._dispatcher.remove(record)
+            self._dispatcher.add(record)
+            self._wake()
+
+    def forwarded(self, record: Record) -> None:
+        one_way = self._dispatcher.hops.get(record.key) == GATEWAY
+        self._report(record, Event.FORWARDED, Reason.FORWARDED_ONE_WAY if one_way else Reason.NONE)
+        # No copy with fewer hops can come to the node that made the bundle.
+        self._end(record, "forwarded", None if record.previous is None else record.hops)
+
+    def release(self, key: BundleId) -> None:
+        record = self._store.records.get(key)
+        if record and record.destination == self._node:
+            self._report(record, Event.DELIVERED)
+            self._end(record, "delivered", FOREVER)
+
+    def delete(self, record: Record, reason: Reason) -> None:
+        self._report(record, Event.DELETED, reason)
+        if reason is Reason.LIFETIME_EXPIRED:
+            # It may have been read without being released, so a late copy must not be offered.
+            self._end(record, "expired", FOREVER if record.destination == self._node else None)
+        else:
+            self._end(record, "cancelled", FOREVER)
+
+    def expire(self, now_s: float) -> float:
+        """Delete bundles whose lifetime is over. Returns when to call again."""
+        steady_s = self._store.steady_s()
+        for _ in range(_EXPIRE_SLICE):
+            record = self._store.expired(steady_s)
+            if record is None:
+                break
+            self.delete(record, Reason.LIFETIME_EXPIRED)
+        due_s = self._store.next_due_s()
+        return due_s if due_s == math.inf else now_s + max(due_s - steady_s, _MIN_SLEEP_S)
+
+    def waiting(self, service: int) -> "OrderedDict[BundleId, Record]":
+        return self._inboxes.get(service) or OrderedDict()
+
+    def delivery(self, record: Record) -> Delivery:
+        return Delivery(
+            record.key,
+            record.source,
+            record.payload_size,
+            max(record.expires_s - self._store.steady_s(), 0),
+            is_authenticated(record.key),
+            self._store.open_payload,
+        )
+
+    async def wait_arrival(self, service: int) -> None:
+        await self._arrivals[service].wait()
+
+    async def wait_forwarded(self, key: BundleId) -> bool:
+        if key in self._dispatcher:
+            await self._departures.setdefault(key, trio.Event()).wait()
+        else:
+            await trio.lowlevel.checkpoint()
+        return self._outcomes.get(key, key in self._store.records)
+
+    def report(
+        self, subject: bp.Primary, size: int, authenticated: bool, event: Event, reason: Reason
+    ) -> None:
+        """Send a status report, if they are switched on and this one was asked for."""
+        to = subject.report_to
+        if not self._reporting or not isinstance(to, Ipn) or max(to) > MAX_NODE:
+            return
+        if report := report_on(subject, size, event, reason, self._origin.now_ms()):
+            # A stranger chooses where its reports go, so they are trusted no more than it is.
+            envelope = Envelope(to, _REPORT_LIFETIME_S, 1, None, bp.IS_ADMIN_RECORD, authenticated)
+            try:
+                if not authenticated:
+                    self._store.check_room_for_stranger(0)
+                self.hold(self._origin.create_small(envelope, encode_report(report)))
+            except StoreFull:
+                self._store.counters["reports_dropped"] += 1
+
+    def _report(self, record: Record, event: Event, reason: Reason = Reason.NONE) -> None:
+        if self._reporting and record.flags & REQUEST_FLAGS[event]:
+            subject = bp.read_primary(Reader(self._store.read(record, 0, MAX_HEAD_BYTES)))
+            self.report(subject, record.payload_size, is_authenticated(record.key), event, reason)
+
+    def _end(self, record: Record, how: str, gone_at_hops: int | None) -> None:
+        self._store.counters[f"bundles_{how}"] += 1
+        if record.destination == self._node:
+            del self._inboxes[record.service][record.key]
+            if not self._inboxes[record.service]:
+                del self._inboxes[record.service]
+        else:
+            self._dispatcher.remove(record)
+        self._store.remove(record, gone_at_hops)
+        if record.previous is None or record.key in self._departures:
+            self._outcomes[record.key] = how in ("forwarded", "delivered")
+            if len(self._outcomes) > _MAX_OUTCOMES:
+                self._outcomes.popitem(last=False)
+        if record.key in self._departures:
+            self._departures.pop(record.key).set()
+        self._wake()

@@ -1,0 +1,297 @@
+"""A member of the network: the one object that the rest of the program talks to."""
+
+import math
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from itertools import islice
+from typing import TYPE_CHECKING, BinaryIO
+
+import trio
+
+from transports import origin
+from transports.addresses import Resolve, Resolver, resolve_by_system
+from transports.bp.bundle import REPORT_ANY, REPORT_TIME
+from transports.bp.endpoints import Ipn
+from transports.bp.reports import Reason
+from transports.config import MAX_NODE, NodeConfig
+from transports.contacts import Contact
+from transports.custody import Custody, Delivery
+from transports.dispatch import Dispatcher
+from transports.intake import Intake
+from transports.links import Links, LinkStats, Listener
+from transports.origin import Envelope, FileSlice, Origin
+from transports.records import BundleId, is_authenticated
+from transports.sealing import SEAL_OVERHEAD_BYTES
+from transports.store import Store
+from transports.udp import Socket
+from transports.wakeup import Wakeup
+
+if TYPE_CHECKING:
+    from transports.gateway import Gateway
+
+
+@dataclass(frozen=True)
+class StoreStats:
+    bundles: int
+    used_bytes: int
+    quota_bytes: int
+    full: bool
+    counters: Mapping[str, int]
+
+
+@dataclass(frozen=True)
+class BundleInfo:
+    id: BundleId
+    source: int
+    destination: int
+    service: int
+    size: int  # of the payload
+    priority: int
+    lifetime_left_s: float
+    authenticated: bool
+    next_hop: int | None  # the peer that it is queued for; -1 for the gateway
+
+
+class Node:
+    """Opens the store at once, or raises StoreError. Stopping closes the store and the socket.
+
+    Timers follow trio's clock. `wall_s` dates new bundles and places contacts, and may step.
+    `steady_s` measures lifetimes and stamps datagrams; it should not step, even over a restart.
+    """
+
+    def __init__(
+        self,
+        config: NodeConfig,
+        socket: Socket,
+        *,
+        wall_s: Callable[[], float] = time.time,
+        steady_s: Callable[[], float] = time.time,
+        resolve: Resolve = resolve_by_system,
+    ) -> None:
+        self.config = config
+        self.on_control: Callable[[int, bytes], None] = lambda peer, message: None
+        self.max_control_bytes = config.datagram_bytes - SEAL_OVERHEAD_BYTES
+        self._socket = socket
+        self._work = Wakeup()
+        self._store = store = Store(config, steady_s)
+        self._resolver = Resolver(resolve, store.counters)
+        self._origin = Origin(config.node, store, wall_s)
+        self._intake: Intake = Intake(
+            store,
+            on_stored=lambda record: self._custody.hold(record),
+            on_returned=lambda record: self._custody.requeue(record),
+            on_news=lambda peer, key, hops: self._links.owe_report(peer, key, hops),
+        )
+        events = Listener(
+            on_control=lambda peer, message: self.on_control(peer, message),
+            on_forwarded=lambda record: self._custody.forwarded(record),
+            on_neighbours_changed=self._reconsider,
+            wake=self._work.set,
+        )
+        self._links: Links = Links(config, socket, store, self._intake, self._resolver, events)
+        self._gateway: Gateway | None = None
+        self._dispatcher = Dispatcher(config, self._links, self._gateway, wall_s, steady_s)
+        self._custody: Custody = Custody(
+            config, store, self._origin, self._dispatcher, self._work.set
+        )
+        for record in store.records.values():
+            self._custody.hold(record, restored=True)
+
+    async def run(self) -> None:
+        """Until cancelled. Raises OSError if the gateway's port is in use."""
+        with closing(self):
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._socket.listen, self._links.on_datagram)
+                nursery.start_soon(self._intake.run)
+                nursery.start_soon(self._resolver.run)
+                if self._gateway:
+                    nursery.start_soon(self._gateway.run)
+                while True:
+                    now_s = trio.current_time()
+                    due_s = min(self._custody.expire(now_s), self._dispatcher.step(now_s))
+                    await self._work.wait(min(due_s, self._links.emit(now_s)))
+
+    def close(self) -> None:
+        """Needed only for a node that never ran."""
+        if not self._store.closed:
+            with ExitStack() as stack:
+                for part in (self._socket, self._store, self._links, self._intake):
+                    stack.callback(part.close)
+
+    def send_control(self, peer: int, message: bytes) -> None:
+        """Send one unreliable datagram now, ahead of all bulk data."""
+        if len(message) > self.max_control_bytes:
+            raise ValueError(f"a control message holds at most {self.max_control_bytes} bytes")
+        self._check_peer(peer)
+        if not self._store.closed:
+            self._links.send_control(peer, message)
+
+    def set_rate(self, peer: int, rate_bps: float | None) -> None:
+        """The nominal rate, headers included. 0: no bulk data. None: the contact's, or find out."""
+        if rate_bps is not None and not rate_bps >= 0:
+            raise ValueError(f"{rate_bps} is not a rate")
+        rate_bps = None if rate_bps == math.inf else rate_bps
+        former = self._dispatcher.router.rates.get(peer)
+        if rate_bps != former:
+            self._dispatcher.router.rates[peer] = rate_bps
+            self._dispatcher.configure(peer)
+            if 0 in (former, rate_bps):
+                self._dispatcher.reconsider()
+            if self._dispatcher:
+                self._work.set()
+
+    def set_contacts(self, contacts: Iterable[Contact]) -> None:
+        if self._dispatcher.router.set_contacts(contacts):
+            self._reconsider(routes_changed=True)
+
+    def set_routes(self, next_hops: Mapping[int, int]) -> None:
+        if self._dispatcher.router.set_table(next_hops):
+            self._reconsider(routes_changed=True)
+
+    async def send(
+        self,
+        destination: int,
+        service: int,
+        payload: Sequence[bytes | FileSlice],
+        *,
+        lifetime_s: float,
+        priority: int = 1,
+        next_hop: int | None = None,
+        reports: int = 0,
+    ) -> BundleId:
+        """Returns once the bundle is safely in the store. Raises StoreFull.
+
+        `priority` is 0 (bulk), 1 or 2 (expedited). `reports` takes the REPORT flags of
+        `transports.bp.bundle`; the reports arrive at service 0.
+        """
+        size = sum(part.size if isinstance(part, FileSlice) else len(part) for part in payload)
+        from_disk = any(isinstance(part, FileSlice) for part in payload)
+        with closing(origin.chunks(payload)) as chunks:
+
+            async def read() -> bytes:
+                if from_disk:
+                    return await self._store.work(lambda: next(chunks, b""))
+                return next(chunks, b"")
+
+            return await self.send_stream(
+                destination,
+                service,
+                size,
+                read,
+                lifetime_s=lifetime_s,
+                priority=priority,
+                next_hop=next_hop,
+                reports=reports,
+            )
+
+    async def send_stream(
+        self,
+        destination: int,
+        service: int,
+        size: int,
+        read: origin.Read,
+        *,
+        lifetime_s: float,
+        priority: int = 1,
+        next_hop: int | None = None,
+        reports: int = 0,
+    ) -> BundleId:
+        """As `send`, for `size` bytes that `read` gives in parts. Room is taken before reading."""
+        if not (0 < destination <= MAX_NODE and 0 <= service <= MAX_NODE):
+            raise ValueError(f"ipn:{destination}.{service} is not an endpoint")
+        if priority not in (0, 1, 2) or size < 0 or math.isnan(lifetime_s):
+            raise ValueError("the priority must be 0, 1 or 2, and size and lifetime be numbers")
+        if next_hop is not None and destination != self.config.node:
+            self._check_peer(next_hop)
+        await trio.lowlevel.checkpoint()
+        if self._store.closed:
+            raise trio.ClosedResourceError("the node has stopped")
+        flags = reports & (REPORT_ANY | REPORT_TIME)
+        envelope = Envelope(
+            Ipn(destination, service), max(lifetime_s, 0), priority, next_hop, flags
+        )
+        record = await self._origin.create(envelope, size, read)
+        self._store.counters["bundles_created"] += 1
+        self._custody.hold(record)
+        with trio.CancelScope(shield=True):  # it is on its way, so the caller must learn its id
+            await self._store.sync()
+        return record.key
+
+    async def wait_forwarded(self, id: BundleId) -> bool:
+        """True once the next hop has the bundle on disk; False if it expired or was cancelled."""
+        return await self._custody.wait_forwarded(id)
+
+    def cancel(self, id: BundleId) -> None:
+        """Delete this node's copy, if it still has one."""
+        if not self._store.closed and (record := self._store.records.get(id)):
+            self._custody.delete(record, Reason.CANCELLED)
+            self._intake.sync_soon()
+
+    async def receive(self, service: int) -> Delivery:
+        """The oldest bundle for this service that has not been released."""
+        await trio.lowlevel.checkpoint()
+        while not (waiting := self._custody.waiting(service)):
+            await self._custody.wait_arrival(service)
+        return self._custody.delivery(next(iter(waiting.values())))
+
+    def deliveries(self, service: int, limit: int = 1000) -> list[Delivery]:
+        """The oldest bundles that `receive` would give, without waiting."""
+        waiting = self._custody.waiting(service).values()
+        return [self._custody.delivery(record) for record in islice(waiting, limit)]
+
+    async def wait_arrival(self, service: int) -> None:
+        """Until one more bundle for this service comes."""
+        await self._custody.wait_arrival(service)
+
+    def release(self, delivery: Delivery) -> None:
+        """Done with it: neither it nor any copy of it is offered again."""
+        if not self._store.closed:
+            self._custody.release(delivery.id)
+            self._intake.sync_soon()
+
+    def link(self, peer: int) -> LinkStats:
+        return self._links.stats(peer)
+
+    def stats(self) -> StoreStats:
+        store = self._store
+        counters = dict(sorted(store.counters.items()))
+        return StoreStats(
+            len(store.records), store.used_bytes, store.quota_bytes, store.full, counters
+        )
+
+    def bundles(self, limit: int = 1000) -> list[BundleInfo]:
+        """The oldest bundles in the store."""
+        now_s = self._store.steady_s()
+        return [
+            BundleInfo(
+                record.key,
+                record.source,
+                record.destination,
+                record.service,
+                record.payload_size,
+                record.priority,
+                max(record.expires_s - now_s, 0),
+                is_authenticated(record.key),
+                self._dispatcher.hops.get(record.key),
+            )
+            for record in islice(self._store.records.values(), limit)
+        ]
+
+    def arriving(self) -> list[tuple[BundleId, int, int]]:
+        """Id, bytes held and size of each bundle that has only partly arrived."""
+        return self._intake.arriving()
+
+    def open_payload(self, id: BundleId) -> BinaryIO:
+        """The payload of any stored bundle. Raises FileNotFoundError."""
+        return self._store.open_payload(id)
+
+    def _reconsider(self, *, routes_changed: bool = False) -> None:
+        if self._dispatcher:
+            self._dispatcher.reconsider(routes_changed=routes_changed)
+            self._work.set()
+
+    def _check_peer(self, peer: int) -> None:
+        if peer not in self._links.peers:
+            raise ValueError(f"node {peer} is not a peer")
