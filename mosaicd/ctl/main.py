@@ -4,10 +4,23 @@ import importlib
 
 import click
 
+from mosaicd.client.protocol import DaemonError, DaemonUnreachable
+from mosaicd.ctl.output import BadInput, plain
+from mosaicd.fleet.table import ConfigError
+
 # Commands are imported on use: `status` must not wait for the solver or the web server to load.
 _MODULES = {
-    "solve": "solve",
+    **dict.fromkeys(("init", "keygen"), "init"),
+    "check": "check",
+    "systemd": "systemd",
+    **dict.fromkeys(("status", "peers"), "status"),
+    **dict.fromkeys(("plan", "history", "logs", "events"), "activity"),
+    **dict.fromkeys(("set", "drain", "submit", "result"), "robot"),
+    **dict.fromkeys(("send", "recv", "bundles"), "mail"),
     "bundle": "bundle",
+    **dict.fromkeys(("dashboard", "metrics"), "watch"),
+    "solve": "solve",
+    "testbed": "testbed",
 }
 
 
@@ -19,8 +32,23 @@ class _Commands(click.Group):
         if cmd_name not in _MODULES:
             return None
         module = importlib.import_module(f"mosaicd.ctl.{_MODULES[cmd_name]}")
-        command: click.Command = getattr(module, cmd_name)
-        return command
+        commands = (value for value in vars(module).values() if isinstance(value, click.Command))
+        return next(command for command in commands if command.name == cmd_name)
+
+    def invoke(self, ctx: click.Context) -> object:
+        """A mistake of the user's, wherever it comes to light, ends in one line."""
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:
+            raise  # click ends quietly on this one
+        except (DaemonUnreachable, TimeoutError) as error:
+            raise click.ClickException(plain(error)) from None
+        except (ConfigError, DaemonError) as error:
+            raise BadInput(error) from None
+        except OSError as error:
+            raise BadInput(
+                f"{error.filename}: {error.strerror}" if error.filename else error
+            ) from None
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

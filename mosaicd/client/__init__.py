@@ -1,0 +1,1 @@
+"""How programs on the robot talk to its daemon."""

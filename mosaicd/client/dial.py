@@ -1,0 +1,102 @@
+"""Finds the daemon's socket and connects to it, from plain, asyncio or trio code."""
+
+import contextlib
+import os
+import select
+import socket
+import sys
+import time
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+from mosaicd.client.protocol import Connection, DaemonUnreachable, socket_address
+
+T = TypeVar("T")
+# Waits until a socket can be written (True) or read (False), for at most some seconds.
+Wait = Callable[[socket.socket, bool, float | None], Awaitable[None]]
+
+SERVICE_SOCKET = Path("/run/mosaicd/control.sock")
+
+
+def find_socket() -> Path:
+    """$MOSAICD_SOCKET; else that of the agent.toml in this folder; else the systemd service's."""
+    if path := os.environ.get("MOSAICD_SOCKET"):
+        return Path(path)
+    if Path("agent.toml").exists():
+        from mosaicd.fleet.agent_file import load_agent_file  # imported late, for a quick start
+
+        local = load_agent_file(Path("agent.toml")).socket
+        # The same folder may have been installed as the service's configuration.
+        if os.path.exists(local) or not SERVICE_SOCKET.parent.exists():  # noqa: PTH110
+            return local
+    return SERVICE_SOCKET
+
+
+@contextlib.contextmanager
+def connect(path: Path, wait: Wait, timeout_s: float | None) -> Iterator[Connection]:
+    """Raises TimeoutError when the daemon says nothing for `timeout_s`."""
+
+    async def recv(size: int) -> bytes:
+        await wait(sock, False, timeout_s)
+        return sock.recv(size)
+
+    async def send_all(data: bytes) -> None:
+        left = memoryview(data)
+        while left:
+            await wait(sock, True, timeout_s)
+            left = left[sock.send(left) :]
+
+    with socket.socket(socket.AF_UNIX) as sock:
+        sock.setblocking(False)
+        try:
+            with socket_address(path) as address:
+                sock.connect(address)
+        except PermissionError:
+            hint = "run as the daemon's user, or join its group"
+            raise DaemonUnreachable(f"no permission to use {path}; {hint}") from None
+        except OSError as error:
+            hint = "is it running?"
+            raise DaemonUnreachable(f"no daemon at {path} ({error.strerror}); {hint}") from None
+        try:
+            yield Connection(recv, send_all)
+        except (EOFError, ConnectionError):
+            raise DaemonUnreachable(f"the daemon at {path} closed the connection") from None
+
+
+async def wait_blocking(sock: socket.socket, write: bool, timeout_s: float | None) -> None:
+    poller = select.poll()
+    poller.register(sock, select.POLLOUT if write else select.POLLIN)
+    began = time.monotonic()
+    if not poller.poll(None if timeout_s is None else 1000 * timeout_s):
+        raise TimeoutError(f"no answer in {time.monotonic() - began:.0f} s")
+
+
+def finish(coroutine: Coroutine[Any, Any, T]) -> T:
+    """Run a coroutine that waits only through `wait_blocking`, and so never suspends."""
+    try:
+        coroutine.send(None)
+    except StopIteration as stop:
+        result: T = stop.value
+        return result
+    raise RuntimeError("a blocking call tried to suspend")
+
+
+async def wait_async(sock: socket.socket, write: bool, timeout_s: float | None) -> None:
+    if "trio" in sys.modules and sys.modules["trio"].lowlevel.in_trio_task():
+        import trio
+
+        with trio.move_on_after(float("inf") if timeout_s is None else timeout_s):
+            return await (trio.lowlevel.wait_writable if write else trio.lowlevel.wait_readable)(
+                sock
+            )
+        raise TimeoutError(f"no answer in {timeout_s} s")
+    import asyncio
+
+    loop, ready = asyncio.get_running_loop(), asyncio.Event()
+    (loop.add_writer if write else loop.add_reader)(sock, ready.set)
+    try:
+        await asyncio.wait_for(ready.wait(), timeout_s)
+    finally:
+        (loop.remove_writer if write else loop.remove_reader)(sock)
+    return None

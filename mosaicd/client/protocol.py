@@ -1,0 +1,89 @@
+"""The control socket's framing: MessagePack maps behind a 4-byte length, and raw file contents."""
+
+import contextlib
+import os
+from collections.abc import Awaitable, Callable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import msgspec
+
+VERSION = 1
+MAX_MESSAGE_BYTES = 16 << 20
+_BLOCK_BYTES = 1 << 18
+_MAX_ADDRESS_BYTES = 100
+
+Progress = Callable[[int], object]
+
+
+class DaemonError(Exception):
+    """The daemon refused a request."""
+
+
+class DaemonUnreachable(DaemonError):
+    """No daemon answers on the control socket."""
+
+
+@contextlib.contextmanager
+def socket_address(path: Path) -> Iterator[str]:
+    """A name for `path` that is short enough for a Unix socket, however deep its folder lies."""
+    if len(os.fsencode(path)) <= _MAX_ADDRESS_BYTES or not hasattr(os, "O_PATH"):
+        yield str(path)
+        return
+    folder = os.open(path.parent, os.O_PATH)
+    try:
+        yield f"/proc/self/fd/{folder}/{path.name}"
+    finally:
+        os.close(folder)
+
+
+class Connection:
+    """Raises EOFError when the other side has gone."""
+
+    def __init__(
+        self, recv: Callable[[int], Awaitable[bytes]], send_all: Callable[[bytes], Awaitable[None]]
+    ) -> None:
+        self._recv, self._send_all = recv, send_all
+
+    async def send(self, message: dict[str, Any]) -> None:
+        body = msgspec.msgpack.encode(message)
+        await self._send_all(len(body).to_bytes(4) + body)
+
+    async def receive(self) -> dict[str, Any]:
+        """Raises DaemonError for an error reply."""
+        size = int.from_bytes(await self._exactly(4))
+        if size > MAX_MESSAGE_BYTES:
+            raise DaemonError(f"a message has at most {MAX_MESSAGE_BYTES} bytes")
+        try:
+            message = msgspec.msgpack.decode(await self._exactly(size), type=dict[str, Any])
+        except (msgspec.DecodeError, RecursionError) as error:
+            raise DaemonError(f"the message is not a MessagePack map: {error}") from None
+        if "error" in message:
+            raise DaemonError(message["error"])
+        return message
+
+    async def send_file(self, file: BinaryIO, size: int, progress: Progress = int) -> None:
+        while size:
+            if not (block := file.read(min(size, _BLOCK_BYTES))):
+                raise DaemonError("the file shrank while it was being sent")
+            await self._send_all(block)
+            size -= len(block)
+            progress(len(block))
+
+    async def receive_file(self, file: BinaryIO, size: int, progress: Progress = int) -> None:
+        while size:
+            block = await self._exactly(min(size, _BLOCK_BYTES))
+            file.write(block)
+            size -= len(block)
+            progress(len(block))
+
+    async def wait_closed(self) -> None:
+        await self._recv(1)
+
+    async def _exactly(self, size: int) -> bytes:
+        data = bytearray()
+        while len(data) < size:
+            if not (more := await self._recv(size - len(data))):
+                raise EOFError
+            data += more
+        return bytes(data)

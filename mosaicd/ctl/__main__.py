@@ -1,0 +1,3 @@
+from mosaicd.ctl.main import main
+
+main(prog_name="mosaicctl")

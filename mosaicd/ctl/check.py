@@ -1,0 +1,129 @@
+"""`mosaicctl check`: finds what would go wrong before a daemon starts."""
+
+import math
+import os
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import click
+
+from mosaicd.consensus.problem import alone_s, whole_steps_s
+from mosaicd.ctl.output import json_option, plain, print_json
+from mosaicd.daemon.config import Config, load_config, with_ion_contacts
+from mosaicd.fleet.fleet_file import load_fleet
+from mosaicd.fleet.model import Fleet
+from mosaicd.fleet.table import read_toml
+
+_IMPORT_TIMEOUT_S = 60
+_IMPORT = (
+    "import importlib, sys; module, name = sys.argv[1].split(':'); "
+    "getattr(importlib.import_module(module), name).__call__"
+)
+
+
+@click.command()
+@click.argument("paths", nargs=-1, type=click.Path(path_type=Path), metavar="[PATH]...")
+@json_option
+def check(paths: tuple[Path, ...], as_json: bool) -> None:
+    """Check agent files, boards' folders or fleet files.
+
+    Exits with 2 if a file cannot be loaded, and with 1 if it loads but would not work.
+    """
+    if not paths:
+        paths = (Path("agent.toml") if Path("agent.toml").exists() else Path("/etc/mosaicd"),)
+    problems: list[str] = []
+    warnings: list[str] = []
+    digests: dict[str, str] = {}
+    for path in paths:
+        if path.is_dir():
+            has_fleet_only = (path / "fleet.toml").exists() and not (path / "agent.toml").exists()
+            path /= "fleet.toml" if has_fleet_only else "agent.toml"
+        if {"agents", "pipelines"} & set(read_toml(path)):
+            fleets = [with_ion_contacts(load_fleet(path), path)]
+        else:
+            config = load_config(path)
+            fleets = [fleet for fleet in (config.fleet, config.staged) if fleet]
+            problems += [f"{path}: {text}" for text in _program_problems(config)]
+            problems += [config.staged_error] * bool(config.staged_error)
+        digests[str(path)] = fleets[0].digest[:4].hex()
+        for fleet in fleets:
+            problems += _fleet_problems(fleet)
+            warnings += _fleet_warnings(fleet)
+    if len(set(digests.values())) > 1:
+        problems.append("these do not share one fleet file, so their agents would shun each other")
+    problems, warnings = list(dict.fromkeys(problems)), list(dict.fromkeys(warnings))
+    if as_json:
+        print_json(
+            {
+                "ok": not problems,
+                "fleet_digests": digests,
+                "problems": problems,
+                "warnings": warnings,
+            }
+        )
+    else:
+        lines = [f"{path}: loads, with fleet file {digest}" for path, digest in digests.items()]
+        lines += [f"Note: {text}" for text in warnings] + [f"Problem: {text}" for text in problems]
+        click.echo("\n".join(map(plain, lines + ["All is well."] * (not problems))))
+    sys.exit(bool(problems))
+
+
+def _fleet_problems(fleet: Fleet) -> Iterator[str]:
+    horizon_s = fleet.timing.horizon_s
+    for agent in fleet.agents:
+        for level in range(len(fleet.capabilities)):
+            if (time_s := alone_s(fleet, agent, level)) == math.inf:
+                yield (
+                    f"class {agent.kind} cannot run all of its own required tasks, which the "
+                    'contingency plan relies on; give each a time for it, and runs_on "owner" or "any"'
+                )
+                break
+            if time_s > horizon_s + 1e-9:
+                at = f" at capability level {level}" * bool(level)
+                yield (
+                    f"class {agent.kind} needs {time_s:g} s for its required work alone{at}, and a "
+                    f"cycle has {horizon_s:g} s; lengthen cycle.execute"
+                )
+                break
+
+
+def _fleet_warnings(fleet: Fleet) -> Iterator[str]:
+    for pipeline in fleet.pipelines.values():
+        for task in pipeline.tasks.values():
+            times_s = [whole_steps_s(fleet.timing, time_s) for time_s in task.time_s.values()]
+            if min(times_s, default=0) > fleet.timing.horizon_s + 1e-9:
+                yield f"{task.name} is longer than the execute phase, so it will never run"
+            if pipeline.consumers(task.name) and not task.product_bits:
+                yield f"{task.name} declares no product, so plans take it to cost nothing to send"
+
+
+def _program_problems(config: Config) -> Iterator[str]:
+    file, folder = config.file, config.file.path.parent
+    commands = {f"hooks.{event}": command for event, command in file.hooks.items()}
+    for name in sorted(
+        {task.name for task in config.fleet.runnable(config.me)} & set(file.programs)
+    ):
+        program = file.programs[name]
+        if program.command:
+            commands[f"tasks.{name}"] = program.command
+        elif program.function and (failure := _import_failure(program.function, folder)):
+            yield f"tasks.{name}: cannot load {program.function}: {failure}"
+    for key, (first, *rest) in commands.items():
+        if first == "{python}":
+            if rest and rest[0].endswith(".py") and not (folder / rest[0]).is_file():
+                yield f"{key}: there is no file {folder / rest[0]}"
+        elif not shutil.which(str(folder / first) if os.sep in first else first):
+            yield f'{key}: there is no program "{first}", or it is not executable'
+
+
+def _import_failure(function: str, folder: Path) -> str:
+    command = [sys.executable, "-B", "-c", _IMPORT, function]
+    try:
+        run = subprocess.run(command, cwd=folder, capture_output=True, timeout=_IMPORT_TIMEOUT_S)
+    except subprocess.TimeoutExpired:
+        return f"its import takes over {_IMPORT_TIMEOUT_S} s"
+    last_line = run.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+    return (last_line or f"exit code {run.returncode}") if run.returncode else ""

@@ -1,0 +1,47 @@
+"""How a command reaches the running daemon."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import click
+
+from mosaicd.client import dial
+from mosaicd.client.protocol import VERSION, Connection
+from mosaicd.fleet.agent_file import load_agent_file
+
+_ANSWER_TIMEOUT_S = 15
+
+
+def _resolve(context: click.Context, option: click.Parameter, path: Path | None) -> Path:
+    if path is None:
+        return dial.find_socket()
+    path = path / "agent.toml" if path.is_dir() else path
+    return load_agent_file(path).socket if path.suffix == ".toml" else path
+
+
+socket_option = click.option(
+    "--daemon",
+    "-d",
+    "socket",
+    type=click.Path(path_type=Path),
+    callback=_resolve,
+    help="Its control socket, agent file or folder. By default: $MOSAICD_SOCKET, "
+    "then ./agent.toml, then the systemd service.",
+)
+
+
+@contextlib.contextmanager
+def opened(
+    socket: Path, operation: str, timeout_s: float | None, **fields: object
+) -> Iterator[Connection]:
+    """A connection with the request sent. Drive its methods with `dial.finish`."""
+    with dial.connect(socket, dial.wait_blocking, timeout_s) as connection:
+        dial.finish(connection.send({"version": VERSION, "op": operation, **fields}))
+        yield connection
+
+
+def ask(socket: Path, operation: str, **fields: object) -> dict[str, Any]:
+    with opened(socket, operation, _ANSWER_TIMEOUT_S, **fields) as connection:
+        return dial.finish(connection.receive())

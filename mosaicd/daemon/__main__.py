@@ -1,0 +1,3 @@
+from mosaicd.daemon.main import main
+
+main(prog_name="mosaicd")

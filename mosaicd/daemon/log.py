@@ -1,0 +1,42 @@
+"""Writes events as one plain line each, with the priorities that journald reads."""
+
+import json
+import os
+import sys
+import time
+
+from mosaicd.execution.events import Event
+
+_ERROR, _WARNING, _INFO, _DEBUG = 3, 4, 6, 7
+_PRIORITIES = {
+    **dict.fromkeys(("disk_failed", "reload_failed"), _ERROR),
+    **dict.fromkeys(("task_failed", "task_missed", "hook_failed", "plan_rejected"), _WARNING),
+    **dict.fromkeys(("contingency_entered", "clock_stepped", "product_refused"), _WARNING),
+    **dict.fromkeys(("started", "stopping", "reloaded", "cycle_ended", "contingency_left"), _INFO),
+    **dict.fromkeys(("peer_found", "peer_lost", "peer_excluded", "job_done", "job_expired"), _INFO),
+}
+_LEFT_OUT = ("event", "agent", "time", "monotonic_s", "steps", "inputs", "output")
+
+
+def log_line(event: Event, *, verbose: bool) -> None:
+    priority = _WARNING if event.get("failure") else _PRIORITIES.get(event["event"], _DEBUG)
+    if priority == _DEBUG and not verbose:
+        return
+    fields = [
+        f"{key}={value if isinstance(value, str) and value.isalnum() else json.dumps(value)}"
+        for key, value in event.items()
+        if key not in _LEFT_OUT and value not in (None, "")
+    ]
+    # The journal stamps lines itself.
+    stamp = time.strftime("%Y-%m-%dT%H:%M:%SZ ", time.gmtime(event["time"]))
+    prefix = f"<{priority}>" if _to_journal() else stamp
+    print(prefix + " ".join([event["event"], *fields]), file=sys.stderr, flush=True)
+
+
+def log_json(event: Event) -> None:
+    print(json.dumps(event), flush=True)
+
+
+def _to_journal() -> bool:
+    stat = os.fstat(2)
+    return os.environ.get("JOURNAL_STREAM") == f"{stat.st_dev}:{stat.st_ino}"

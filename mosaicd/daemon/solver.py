@@ -1,0 +1,92 @@
+"""Solves in a child process, which can be killed and replaced while the daemon carries on."""
+
+import contextlib
+import pickle
+import subprocess
+import sys
+from dataclasses import dataclass, field
+from typing import NoReturn, Protocol
+
+import trio
+
+from mosaicd.execution.processes import describe_exit, guarded
+from mosaicd.execution.wakeup import Wakeup
+from mosaicd.planning import Problem, Schedule
+
+_RESTART_S = 0.2
+
+
+@dataclass
+class Solve:
+    """A question to the solver. The answer fills in as it improves."""
+
+    problem: Problem
+    effort: float
+    seed: int
+    best: Schedule | None = None
+    failure: str = ""
+    over: trio.Event = field(default_factory=trio.Event)
+
+
+class Solver(Protocol):
+    async def run(self) -> None: ...
+    async def solve(self, solve: Solve) -> None:
+        """Returns when the solve is over. Cancel it to stop early."""
+
+
+class SolverProcess:
+    def __init__(self) -> None:
+        self._waiting: Solve | None = None
+        self._changed = Wakeup()
+        self._life = trio.CancelScope()
+
+    async def solve(self, solve: Solve) -> None:
+        self._waiting = solve
+        self._changed.notify()
+        try:
+            await solve.over.wait()
+        finally:
+            self._waiting = None
+            if not solve.over.is_set():
+                self._life.cancel()
+
+    async def run(self) -> NoReturn:
+        """Keeps a child ready, so that loading SCIP takes nothing from the plan phase."""
+        command = [sys.executable, "-P", "-m", "mosaicd.daemon.solver_child"]
+        while True:
+            with trio.CancelScope() as self._life, contextlib.suppress(OSError):
+                async with guarded(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as child:
+                    await self._serve(child)
+            await trio.sleep(_RESTART_S)
+
+    async def _serve(self, child: trio.Process) -> None:
+        assert child.stdin is not None and child.stdout is not None
+        served = False
+        while True:
+            await self._changed.until(lambda: self._waiting and not self._waiting.over.is_set())
+            solve = self._waiting
+            assert solve is not None
+            if served and child.returncode is not None:
+                return  # it died while idle, so its successor gets the question
+            served = True
+            try:
+                await child.stdin.send_all(pickle.dumps((solve.problem, solve.effort, solve.seed)))
+                final = False
+                while not final:
+                    size = int.from_bytes(await _read(child.stdout, 4))
+                    final, best, solve.failure = pickle.loads(await _read(child.stdout, size))
+                    solve.best = best or solve.best
+            except (trio.BrokenResourceError, EOFError):
+                solve.failure = f"the solver ended with {describe_exit(await child.wait())}"
+                solve.over.set()
+                return
+            solve.over.set()
+
+
+async def _read(stream: trio.abc.ReceiveStream, size: int) -> bytes:
+    data = bytearray()
+    while len(data) < size:
+        if not (more := await stream.receive_some(size - len(data))):
+            raise EOFError
+        data += more
+    return bytes(data)

@@ -1,0 +1,42 @@
+"""The solver process. Reads pickled questions from the daemon and writes back each improvement."""
+
+import contextlib
+import os
+import pickle
+import sys
+from pathlib import Path
+
+from mosaicd.planning import ProblemError, Schedule, solve
+
+
+def main() -> None:
+    # SCIP may print, and nothing but answers may reach the daemon's pipe.
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)
+    # Short of processor or memory, the board should sacrifice this before the daemon or a task.
+    os.nice(5)
+    with contextlib.suppress(OSError):
+        Path("/proc/self/oom_score_adj").write_text("500")
+    import pyscipopt  # noqa: F401
+
+    def answer(final: bool, schedule: Schedule | None, failure: str = "") -> None:
+        data = pickle.dumps((final, schedule, failure))
+        answers.write(len(data).to_bytes(4) + data)
+        answers.flush()
+
+    while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
+        problem, effort, seed = pickle.load(sys.stdin.buffer)
+        try:
+            result = solve(
+                problem, effort=effort, seed=seed, on_improved=lambda s: answer(False, s)
+            )
+        except ProblemError as error:
+            answer(True, None, str(error))
+        else:
+            answer(
+                True, result.schedule, "" if result.schedule else f"the problem is {result.status}"
+            )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,145 @@
+"""The daemon's account of itself, and of what is wrong."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import trio
+
+from mosaicd.daemon.service import Service
+from mosaicd.fleet.model import Agent
+from mosaicd.fleet.table import show_address
+from mosaicd.fleet.units import show_bytes, show_time
+
+_TROUBLE_CYCLES = 1.5  # how long a passing trouble stays on show
+
+
+def report(service: Service) -> dict[str, Any]:
+    member, now = service.member, trio.current_time()
+    fleet, cycle, settings = member.fleet, member.cycle, service.settings
+    settled = cycle if cycle and cycle.mode else member.last
+    plan, store = settled and settled.plan, member.node.stats()
+    phase, wall_s = cycle.phase if cycle else "starting", service.host.wall_s()
+    left_s = fleet.timing.start_s(fleet.timing.cycle_at(wall_s) + 1) - wall_s
+    peers = [_peer(service, agent) for agent in fleet.agents if agent is not member.me]
+    problems = list(_problems(service, peers))
+    levels = settings.reward_levels(fleet, member.me.name)
+    rewards: dict[str, dict[str, list[int]]] = {}
+    for slot, level in zip(fleet.slots(member.me.name), levels, strict=False):
+        rewards.setdefault(slot.pipeline, {}).setdefault(slot.task, []).append(level)
+    return {
+        "agent": member.me.name,
+        "class": member.me.kind,
+        "fleet": fleet.name,
+        "fleet_digest": fleet.digest[:4].hex(),
+        "healthy": not problems,
+        "problems": problems,
+        "warnings": list(_warnings(service, peers)),
+        "cycle": cycle and cycle.number,
+        "phase": phase,
+        "phase_left_s": round(
+            cycle.ends[phase] - now if cycle and phase in cycle.ends else left_s, 2
+        ),
+        "mode": settled and settled.mode,
+        "plan_digest": plan and plan.digest,
+        "plan_agents": list(plan.problem.agents) if plan else [],
+        "cluster": fleet.agents[settled.head].name
+        if settled and settled.head is not None
+        else None,
+        "solve_s": service.journal.solve_s,
+        "capability": settings.capability,
+        "drained": settings.drained,
+        "rewards": rewards,
+        "peers": peers,
+        "store": {
+            "bundles": store.bundles,
+            "used_bytes": store.used_bytes,
+            "quota_bytes": store.quota_bytes,
+            "full": store.full,
+            "product_bytes": service.products.used_bytes,
+            "carried_jobs": len(member.jobs.carried()),
+        },
+        "counters": {**service.journal.counters, "garbled_messages": member.garbled},
+        "transport_counters": dict(store.counters),
+    }
+
+
+def headline(service: Service) -> str:
+    """One line, for `systemctl status`."""
+    status = report(service)
+    if status["problems"]:
+        return str(status["problems"][0])
+    if status["mode"] is None:
+        return "waiting for the first plan"
+    agents = len(status["plan_agents"])
+    return (
+        f"cycle {status['cycle']}: {status['mode']} plan {status['plan_digest']}, {agents} agents"
+    )
+
+
+def _peer(service: Service, agent: Agent) -> dict[str, Any]:
+    member, now, wall_s = service.member, trio.current_time(), service.host.wall_s()
+    peers, link = member.links.peers, member.node.link(agent.node)
+    view = peers.views.get(agent.index)
+    present, offset_s = peers.present(agent.index, now), view and view.offset_s(now, wall_s)
+    excluded = peers.exclusion(agent.index, now, wall_s)
+    if link.other_version is not None and not present:
+        excluded = f"it seems to speak version {link.other_version} of the wire format"
+    source = "measured" if view and view.reach.rate_bps else "assumed"
+    return {
+        "name": agent.name,
+        "class": agent.kind,
+        "present": present,
+        "excluded": excluded,
+        "last_heard_s": None if link.last_heard_s is None else round(now - link.last_heard_s, 1),
+        "rate_bps": member.links.rate_bps(agent.index),
+        "rate_source": "set" if agent.name in service.settings.links else source,
+        "loss": link.loss,
+        "clock_offset_s": offset_s and round(offset_s, 3),
+        "address": show_address(*(link.address or agent.addresses[0])[:2]),
+        "sent_bytes": link.sent_bytes,
+        "received_bytes": link.received_bytes,
+    }
+
+
+def _problems(service: Service, peers: list[dict[str, Any]]) -> Iterator[str]:
+    member = service.member
+    cycle = member.cycle if member.cycle and member.cycle.mode else member.last
+    if not member.advancing():
+        yield "the cycle is stuck"
+    if service.reload_error:
+        yield f"the reload failed, and the old configuration stays: {service.reload_error}"
+    elif service.config.staged_error and not service.reloaded:
+        yield f"the staged fleet file is ignored: {service.config.staged_error}"
+    left_out = [peer for peer in peers if peer["excluded"]]
+    if left_out and not any(peer["present"] and not peer["excluded"] for peer in peers):
+        first = left_out[0]
+        yield f"working solo, as no peer in reach matches. {first['name']}: {first['excluded']}"
+    if cycle and cycle.reason:
+        yield f"following the contingency plan: {cycle.reason}"
+    if member.last and member.last.missed_required:
+        yield "required work was not finished in the last cycle; see `mosaicctl plan`"
+    if (store := member.node.stats()).full:
+        used = f"{show_bytes(store.used_bytes)} of {show_bytes(store.quota_bytes)}"
+        yield f"the bundle store or its disk is full ({used}), so new bundles are refused"
+    yield from _troubles(service, "disk", "task")
+
+
+def _warnings(service: Service, peers: list[dict[str, Any]]) -> Iterator[str]:
+    for peer in peers:
+        if peer["excluded"]:
+            yield f"{peer['name']} is left out: {peer['excluded']}"
+    if peers and service.member.last and not any(peer["present"] for peer in peers):
+        yield "no peer is in reach; if one should be, check its address, its key and the firewall"
+    for task, (took_s, declared_s) in sorted(service.journal.overruns.items()):
+        yield f"{task} took {show_time(took_s)}, but is declared as {show_time(declared_s)}"
+    yield from _troubles(service, "solver", "hook", "plan")
+    if staged := (service.reloaded or service.config).staged:
+        when = time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime(staged.takes_effect_s))
+        yield f"fleet file {staged.digest[:4].hex()} takes effect at {when}"
+
+
+def _troubles(service: Service, *kinds: str) -> Iterator[str]:
+    since = trio.current_time() - _TROUBLE_CYCLES * service.member.fleet.timing.period_s
+    troubles = service.journal.troubles
+    return (text for kind, (at, text) in troubles.items() if kind in kinds and at > since)

@@ -1,0 +1,154 @@
+"""What an agent must remember across restarts: its jobs, its place in time, and its past."""
+
+import contextlib
+import json
+import sqlite3
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from mosaicd.consensus.world import Job
+
+VERSION = 1
+MAX_JOBS = 4096
+KEPT_ROWS = {"history": 100, "logs": 200}
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE notes (key TEXT PRIMARY KEY, value TEXT NOT NULL);
+CREATE TABLE jobs (id TEXT PRIMARY KEY, state BLOB NOT NULL);
+CREATE TABLE history (id INTEGER PRIMARY KEY, entry TEXT NOT NULL);
+CREATE TABLE logs (id INTEGER PRIMARY KEY, entry TEXT NOT NULL);
+PRAGMA user_version = {VERSION};
+COMMIT;
+"""
+
+
+class LedgerError(OSError):
+    """The ledger cannot be read or written."""
+
+
+class Product(msgspec.Struct):
+    digest: str
+    size: int
+    missing: list[tuple[int, int]] = msgspec.field(default_factory=list)  # byte ranges
+
+
+class JobState(msgspec.Struct):
+    expires_s: float  # in steady time
+    # Done, here or elsewhere. A pinned task is spent from the moment that it starts.
+    spent: set[str] = msgspec.field(default_factory=set)
+    products: dict[str, Product] = msgspec.field(default_factory=dict)
+    # Steady time cannot tell how long the board was off, so after a reboot this limit holds too.
+    expires_wall_s: float | None = None
+
+    @property
+    def held(self) -> set[str]:
+        return {task for task, product in self.products.items() if not product.missing}
+
+
+class Ledger:
+    def __init__(
+        self,
+        path: Path,
+        *,
+        wall_s: Callable[[], float],
+        uptime_s: Callable[[], float],
+        boot_id: str,
+        durable: bool,
+    ) -> None:
+        self._path, self._wall_s, self._uptime_s = path, wall_s, uptime_s
+        with self._errors():
+            self._db = sqlite3.connect(path, isolation_level=None)
+            version = self._db.execute("PRAGMA user_version").fetchone()[0]
+            if version > VERSION:
+                raise LedgerError(f"{path} has format {version}, from a later mosaicd; upgrade")
+            self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
+            self._db.execute(f"PRAGMA synchronous = {'FULL' if durable else 'OFF'}")
+            self._db.execute("PRAGMA journal_mode = WAL")
+            self._db.execute("PRAGMA wal_autocheckpoint = 64")
+            if not version:
+                self._db.executescript(_SCHEMA)
+            rows = self._db.execute("SELECT id, state FROM jobs").fetchall()
+        self.jobs = {Job.parse(job): msgspec.json.decode(row, type=JobState) for job, row in rows}
+        self._offset_s = self._join_steady_time(boot_id)
+
+    def close(self) -> None:
+        self._db.close()
+
+    def steady_s(self) -> float:
+        """Seconds that never step, and go on counting across restarts."""
+        return self._uptime_s() + self._offset_s
+
+    def life_s(self, job: Job) -> float:
+        """How long the job has left. Negative once it has expired."""
+        state = self.jobs[job]
+        life_s = state.expires_s - self.steady_s()
+        if state.expires_wall_s is not None:
+            return min(life_s, state.expires_wall_s - self._wall_s())
+        return life_s
+
+    def enter_cycle(self, cycle: int) -> tuple[int, bool]:
+        """Returns the generation, and whether this very cycle was the last one entered.
+
+        The generation rises whenever the clock has gone back, so a cycle number that comes round
+        again never repeats a job's name.
+        """
+        last = self.note("cycle", {"cycle": cycle - 1, "generation": 0})
+        generation = last["generation"] + (cycle <= last["cycle"])
+        seen = [self.steady_s(), self._wall_s()]
+        self.set_note("cycle", {"cycle": cycle, "generation": generation, "seen": seen})
+        return generation, cycle == last["cycle"]
+
+    def save(self, job: Job) -> None:
+        state = msgspec.json.encode(self.jobs[job], order="sorted")
+        self._run("INSERT OR REPLACE INTO jobs VALUES (?, ?)", str(job), state)
+
+    def forget(self, job: Job) -> None:
+        self._run("DELETE FROM jobs WHERE id = ?", str(job))
+        del self.jobs[job]
+
+    def note(self, key: str, default: Any = None) -> Any:
+        rows = self._run("SELECT value FROM notes WHERE key = ?", key)
+        return json.loads(rows[0][0]) if rows else default
+
+    def set_note(self, key: str, value: object) -> None:
+        self._run("INSERT OR REPLACE INTO notes VALUES (?, ?)", key, json.dumps(value))
+
+    def append(self, table: str, entry: object) -> None:
+        kept = KEPT_ROWS[table]
+        self._run(f"DELETE FROM {table} WHERE id <= (SELECT max(id) FROM {table}) - ?", kept - 1)
+        self._run(f"INSERT INTO {table} (entry) VALUES (?)", json.dumps(entry))
+
+    def newest(self, table: str) -> list[dict[str, Any]]:
+        rows = self._run(f"SELECT entry FROM {table} ORDER BY id DESC LIMIT ?", KEPT_ROWS[table])
+        return [json.loads(entry) for (entry,) in rows]
+
+    def _join_steady_time(self, boot_id: str) -> float:
+        boot = self.note("boot")
+        self.rebooted = boot is not None and boot["id"] != boot_id
+        if boot is not None and not self.rebooted:
+            return float(boot["offset_s"])
+        wall_s = self._wall_s()
+        last_seen = [boot["seen"]] if boot else [[wall_s, wall_s]]
+        last_steady_s, last_wall_s = max([*last_seen, self.note("cycle", {}).get("seen", [0, 0])])
+        for job, state in self.jobs.items():
+            if state.expires_wall_s is None:
+                state.expires_wall_s = last_wall_s + state.expires_s - last_steady_s
+                self.save(job)
+        steady_s = last_steady_s + max(0, wall_s - last_wall_s)
+        offset_s = float(steady_s - self._uptime_s())
+        self.set_note("boot", {"id": boot_id, "offset_s": offset_s, "seen": [steady_s, wall_s]})
+        return offset_s
+
+    def _run(self, statement: str, *values: object) -> list[Any]:
+        with self._errors():
+            return self._db.execute(statement, values).fetchall()
+
+    @contextlib.contextmanager
+    def _errors(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.DatabaseError as error:
+            raise LedgerError(f"{self._path}: {error}") from error

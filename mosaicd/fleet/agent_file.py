@@ -1,0 +1,174 @@
+"""Loads the agent file, which is local to one board."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mosaicd.fleet import table as read
+from mosaicd.fleet.fleet_file import node_number
+from mosaicd.fleet.model import Fleet
+from mosaicd.fleet.table import ConfigError, Table
+from mosaicd.fleet.units import BITS, BITS_PER_S, SECONDS
+
+VERSION = 1
+POLICIES = ("required", "continue", "halt")
+HOOK_EVENTS = (
+    *("plan_adopted", "contingency_entered", "contingency_left", "task_done", "task_failed"),
+    *("peer_found", "peer_lost", "clock_stepped", "job_done", "job_expired"),
+)
+PLACEHOLDER = re.compile(r"\{(python|output|input|input:[\w-]+)\}")
+_KEYS = (
+    *("version", "name", "fleet", "next_fleet", "key", "state", "socket", "listen", "quota"),
+    *("contingency", "simulate", "tasks", "hooks", "gateway"),
+)
+
+
+@dataclass(frozen=True)
+class Program:
+    """How this board runs one task. With neither field, it is a simulated delay."""
+
+    command: tuple[str, ...] = ()
+    function: str = ""
+
+
+@dataclass(frozen=True)
+class Gateway:
+    listen: tuple[str, int]
+    peer: tuple[str, int]
+    nodes: tuple[int, ...]
+    rate_bps: float
+    datagram_bytes: int
+    key_path: Path | None
+    encrypt: bool
+    require_bpsec: bool
+    trust_clock: bool
+
+
+@dataclass(frozen=True)
+class AgentFile:
+    path: Path
+    name: str
+    fleet_path: Path
+    next_fleet_path: Path
+    key_path: Path
+    state: Path
+    socket: Path
+    listen: tuple[str, int] | None
+    quota_bytes: int
+    contingency: str
+    simulate: bool
+    programs: Mapping[str, Program]
+    hooks: Mapping[str, tuple[str, ...]]
+    hook_timeout_s: float
+    gateway: Gateway | None
+
+
+def load_agent_file(path: Path) -> AgentFile:
+    return parse_agent_file(read.read_toml(path), path.absolute())
+
+
+def parse_agent_file(values: dict[str, Any], path: Path) -> AgentFile:
+    Table({"version": values.get("version", VERSION)}, None, path).check_version(VERSION)
+    top = Table(values, _KEYS, path)
+
+    def place(key: str, default: Path) -> Path:
+        return path.parent / top.get(key, read.text, str(default))
+
+    def from_systemd(variable: str, otherwise: Path) -> Path:
+        # A desktop session is itself run by systemd, and may pass on folders not meant for us.
+        folder = Path(os.environ.get(variable, ""))
+        return folder if folder.name.startswith("mosaicd") else otherwise
+
+    state = place("state", from_systemd("STATE_DIRECTORY", Path("state")))
+    tasks = top.table("tasks", None)
+    hooks = top.table("hooks", (*HOOK_EVENTS, "timeout"))
+    return AgentFile(
+        path=path,
+        name=top.get("name", read.name),
+        fleet_path=place("fleet", Path("fleet.toml")),
+        next_fleet_path=place("next_fleet", Path("fleet.next.toml")),
+        key_path=place("key", from_systemd("CREDENTIALS_DIRECTORY", Path()) / "agent.key"),
+        state=state,
+        socket=place("socket", from_systemd("RUNTIME_DIRECTORY", state) / "control.sock"),
+        listen=top.get("listen", read.address, None),
+        quota_bytes=int(top.get("quota", read.quantity(BITS, "1MiB"), 8 << 30) / 8),
+        contingency=top.get("contingency", read.one_of(POLICIES, "policy"), "required"),
+        simulate=top.get("simulate", read.flag, False),
+        programs={task: _program(tasks, task) for task in tasks},
+        hooks={event: hooks.get(event, _command) for event in hooks if event != "timeout"},
+        hook_timeout_s=hooks.get("timeout", read.quantity(SECONDS, "10ms", "1h"), 10),
+        gateway=_gateway(top) if "gateway" in values else None,
+    )
+
+
+def check_against(file: AgentFile, fleet: Fleet) -> None:
+    """Raises ConfigError unless this board can do whatever the fleet may plan for it."""
+    if file.name not in fleet.by_name:
+        raise ConfigError(
+            f'{file.path}: name = "{file.name}": the fleet file has no such agent; '
+            + read.suggest(file.name, fleet.by_name)
+        )
+    known = {name for pipeline in fleet.pipelines.values() for name in pipeline.tasks}
+    for task in fleet.runnable(fleet.by_name[file.name]):
+        if task.name not in file.programs and not file.simulate:
+            spare = [name for name in file.programs if name not in known]
+            raise ConfigError(
+                f"{file.path}: tasks.{task.name} is missing, and {file.name} may have to run it; "
+                + (f"is tasks.{spare[0]} misspelt?" if spare else "add it, with its command")
+            )
+        for word in file.programs.get(task.name, Program()).command:
+            for wanted in PLACEHOLDER.findall(word):
+                valid = ["input"] * (len(task.needs) == 1) + [f"input:{n}" for n in task.needs]
+                if wanted.startswith("input") and wanted not in valid:
+                    fix = " or ".join(f"{{{name}}}" for name in valid) or "no input"
+                    raise ConfigError(
+                        f"{file.path}: tasks.{task.name}.command uses {{{wanted}}}, "
+                        f"but going by its needs in the fleet file it can use {fix}"
+                    )
+
+
+def _command(value: object) -> tuple[str, ...]:
+    if isinstance(value, str):
+        raise ValueError('no shell is used, so list the words: ["program", "argument"]')
+    return read.listed(read.text, 1)(value)
+
+
+def _function(value: object) -> str:
+    if not re.fullmatch(r"\w+(\.\w+)*:\w+", read.text(value)):
+        raise ValueError('write "module:function"')
+    return read.text(value)
+
+
+def _program(tasks: Table, task: str) -> Program:
+    table = tasks.table(task, ("command", "function", "simulate"))
+    program = Program(table.get("command", _command, ()), table.get("function", _function, ""))
+    if (
+        bool(program.command) + bool(program.function) + table.get("simulate", read.flag, False)
+        != 1
+    ):
+        tasks.fail(task, "give it one of command, function and simulate = true")
+    return program
+
+
+def _gateway(top: Table) -> Gateway:
+    keyed = ("encrypt", "require_bpsec")
+    keys = ("listen", "peer", "nodes", "rate", "datagram", "key", "trust_clock", *keyed)
+    table = top.table("gateway", keys)
+    key = table.get("key", read.text, "")
+    for option in keyed:
+        if table.get(option, read.flag, False) and not key:
+            table.fail(option, 'this needs a key; add key = "FILE"')
+    return Gateway(
+        listen=table.get("listen", read.address),
+        peer=table.get("peer", read.address),
+        nodes=table.get("nodes", read.listed(node_number, 1)),
+        rate_bps=table.get("rate", read.quantity(BITS_PER_S, "1bit/s")),
+        datagram_bytes=int(table.get("datagram", read.quantity(BITS, "512B", "60kB"), 9600) / 8),
+        key_path=top.file.parent / key if key else None,
+        encrypt=table.get("encrypt", read.flag, False),
+        require_bpsec=table.get("require_bpsec", read.flag, False),
+        trust_clock=table.get("trust_clock", read.flag, True),
+    )

@@ -1,0 +1,233 @@
+"""Loads a scenario file: a fleet, where its agents go, and what happens to them."""
+
+import hashlib
+import math
+import random
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+from mosaicd.fleet import table as read
+from mosaicd.fleet.agent_file import check_against, parse_agent_file
+from mosaicd.fleet.bundled import bundled
+from mosaicd.fleet.fleet_file import MAX_AGENTS, load_fleet, parse_fleet
+from mosaicd.fleet.keys import encode_key
+from mosaicd.fleet.model import REWARD_LEVELS, REWARD_SLOTS, Fleet
+from mosaicd.fleet.table import ConfigError, Table
+from mosaicd.fleet.units import BITS_PER_S, METRES, SECONDS
+from mosaicd.testbed import faults, terrain
+from mosaicd.testbed.faults import Fault, Noise
+from mosaicd.testbed.terrain import Point, Route, Zone
+
+VERSION = 1
+MAX_CYCLES = 10_000
+_KEYS = (
+    *("version", "about", "fleet", "agent", "cycles", "speed", "virtual_effort", "override"),
+    *("radio", "agents", "crowds", "zones", "events", "chaos"),
+)
+# The paper gives the first and the last.
+_RANGES = ((5, 11e6), (10, 5.5e6), (15, 2e6), (200, 1e6))
+_point = read.listed(read.number(-1e7, 1e7), 2, 2)
+_span = read.quantity(SECONDS, "1s")
+
+
+@dataclass(frozen=True)
+class Scenario:
+    name: str
+    about: str
+    cycles: int
+    speed: float
+    virtual_effort: float
+    fleet: Fleet  # with stand-in keys and addresses
+    fleet_values: dict[str, Any]
+    fleet_folder: Path
+    agent_values: dict[str, Any]
+    agent_folder: Path | None
+    routes: dict[str, Route]
+    zones: tuple[Zone, ...]
+    ranges: tuple[tuple[float, float], ...]
+    noise: Noise
+    reported: bool  # robots tell their daemons the link rates
+    faults: tuple[Fault, ...]
+
+
+def bundled_scenarios() -> dict[str, Path]:
+    configs = bundled("configs")
+    found = {path.stem: path for path in (configs / "scenarios").glob("*.toml")}
+    return dict(
+        sorted((found | {p.parent.name: p for p in configs.glob("*/scenario.toml")}).items())
+    )
+
+
+def find_scenario(name: str) -> Path:
+    known = bundled_scenarios()
+    if Path(name, "scenario.toml").is_file():
+        return Path(name, "scenario.toml")
+    if Path(name).is_file() or "/" in name or name.endswith(".toml"):
+        return Path(name)
+    if name not in known:
+        raise ConfigError(
+            f'there is no file or bundled scenario "{name}"; {read.suggest(name, known)}'
+        )
+    return known[name]
+
+
+def load_scenario(path: Path, seed: int = 0, cycles: int | None = None) -> Scenario:
+    top = Table(read.read_toml(path), _KEYS, path)
+    top.check_version(VERSION)
+    chance = random.Random(f"scenario {seed}")
+    cycles = cycles or top.get("cycles", read.integer(1, MAX_CYCLES), 3)
+    named = top.get("fleet", read.text, "")
+    fleet_path = path.parent / named if named else bundled("configs") / "puffer" / "fleet.toml"
+    written = load_fleet(fleet_path)
+    override: dict[str, Any] = top.get("override", _table_values, {})
+    values = _merge(read.read_toml(fleet_path), override)
+    # Later errors are the scenario's doing, but relative paths still start at the fleet file.
+    blame = fleet_path.with_name(f"{fleet_path.name}, as changed by {path.name}")
+    duration_s = cycles * parse_fleet(values, blame).timing.period_s
+
+    classes, routes, outages = _agents(top, written, chance, duration_s)
+    values["agents"] = {
+        name: {
+            "node": node,
+            "class": kind,
+            "public_key": encode_key(hashlib.sha256(name.encode()).digest()),
+            "addresses": ["127.0.0.1:1"],
+        }
+        for node, (name, kind) in enumerate(classes.items(), 1)
+    }
+    fleet = parse_fleet(values, blame)
+    radio = top.table("radio", ("ranges", "reported", *faults.NOISE_KEYS))
+    ranges = [
+        (row.get("within", read.quantity(METRES)), row.get("rate", read.quantity(BITS_PER_S)))
+        for row in radio.tables("ranges", ("within", "rate"), 32)
+    ]
+    template = top.get("agent", read.text, "")
+    return Scenario(
+        name=path.absolute().parent.name if path.stem == "scenario" else path.stem,
+        about=top.get("about", read.text, ""),
+        cycles=cycles,
+        speed=top.get("speed", read.number(0.1, 100), 1),
+        virtual_effort=top.get("virtual_effort", read.number(0.0001, 1000), 0.05),
+        fleet=fleet,
+        fleet_values=values,
+        fleet_folder=fleet_path.absolute().parent,
+        agent_values=_agent_values(path.parent / template, fleet)
+        if template
+        else {"simulate": True},
+        agent_folder=(path.parent / template).absolute().parent if template else None,
+        routes=routes,
+        zones=_zones(top, fleet),
+        ranges=tuple(sorted(ranges)) or _RANGES,
+        noise=faults.read_noise(radio),
+        reported=radio.get("reported", read.flag, True),
+        faults=(*outages, *_faults(top, fleet, chance)),
+    )
+
+
+def _table_values(value: object) -> dict[str, Any]:
+    if not isinstance(value, dict) or "agents" in value:
+        raise ValueError("write a table of fleet file keys other than agents")
+    return value
+
+
+def _merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    both = {k for k in changes if isinstance(changes[k], dict) and isinstance(base.get(k), dict)}
+    return base | {k: _merge(base[k], v) if k in both else v for k, v in changes.items()}
+
+
+def _agent_values(path: Path, fleet: Fleet) -> dict[str, Any]:
+    values = read.read_toml(path)
+    for agent in fleet.agents:
+        check_against(parse_agent_file(values | {"name": agent.name}, path), fleet)
+    shared = ("contingency", "simulate", "quota", "tasks", "hooks")
+    return {key: values[key] for key in shared if key in values}
+
+
+def _agents(
+    top: Table, written: Fleet, chance: random.Random, duration_s: float
+) -> tuple[dict[str, str], dict[str, Route], list[Fault]]:
+    classes, routes, outages = {}, {}, []
+    kind = read.one_of(sorted({agent.kind for agent in written.agents}), "class")
+    section = top.table("agents", None)
+    for name in section:
+        table = section.table(name, ("class", "at", "waypoints", "repeat"))
+        listed = name in written.by_name and "class" not in table.values
+        classes[name] = written.by_name[name].kind if listed else table.get("class", kind)
+        routes[name] = _route(table)
+
+    keys = ("class", "prefix", "count", "area", "layout", "wander", "on_for", "off_for")
+    for table in top.tables("crowds", keys, 16):
+        count = table.get("count", read.integer(1, MAX_AGENTS))
+        width, height = table.get("area", read.listed(read.number(1, 1e7), 2, 2))
+        on_grid = table.get("layout", read.one_of(("random", "grid")), "random") == "grid"
+        prefix = table.get("prefix", read.name, table.get("class", kind))
+        names = [f"{prefix}{n}" for n in range(1, 2 * MAX_AGENTS) if f"{prefix}{n}" not in classes]
+        for name, spot in zip(names, _grid(count, width, height), strict=False):
+            point = spot if on_grid else (chance.uniform(0, width), chance.uniform(0, height))
+            classes[name], routes[name] = table.get("class", kind), terrain.standing(point)
+            if table.get("wander", read.flag, False):
+                routes[name] = terrain.wandering(chance, point, (width, height), duration_s)
+            if "on_for" in table.values or "off_for" in table.values:
+                spans_s = table.get("on_for", _span), table.get("off_for", _span)
+                outages += faults.draw_outages(chance, name, *spans_s, duration_s)
+    if not classes:
+        top.fail("agents", "place at least one: [agents.NAME] with at = [x, y]")
+    return classes, routes, outages
+
+
+def _grid(count: int, width: float, height: float) -> list[Point]:
+    columns = max(1, round(math.sqrt(count * width / height)))
+    rows = math.ceil(count / columns)
+    cells = (divmod(number, columns) for number in range(count))
+    return [((x + 0.5) * width / columns, (y + 0.5) * height / rows) for y, x in cells]
+
+
+def _route(table: Table) -> Route:
+    times_s, spots = [0.0], [table.get("at", _point)]
+    for row in table.tables("waypoints", ("time", "at"), 1000):
+        times_s.append(row.get("time", read.quantity(SECONDS)))
+        spots.append(row.get("at", _point))
+    if any(later <= earlier for earlier, later in pairwise(times_s)):
+        table.fail("waypoints", "their times must rise, from above 0")
+    return Route(tuple(times_s), tuple((x, y) for x, y in spots), table.get("repeat", _span, 0))
+
+
+def offered_pipelines(fleet: Fleet) -> list[str]:
+    return [p.name for p in fleet.pipelines.values() if p.per_cycle and not p.required]
+
+
+def _zones(top: Table, fleet: Fleet) -> tuple[Zone, ...]:
+    zones, offered = [], offered_pipelines(fleet)
+    for row in top.tables("zones", ("kind", "at", "radius", "pipeline", "level", "jobs"), 256):
+        kind = row.get("kind", read.one_of((terrain.SCIENCE, terrain.NO_COMMUNICATION)))
+        (x, y), radius = row.get("at", _point), row.get("radius", read.quantity(METRES))
+        if kind == terrain.NO_COMMUNICATION:
+            zones.append(Zone(kind, (x, y), radius))
+            continue
+        implied = len(offered) == 1 and "pipeline" not in row.values
+        pipeline = offered[0] if implied else row.get("pipeline", read.one_of(offered, "pipeline"))
+        most = min(REWARD_SLOTS, fleet.pipelines[pipeline].per_cycle)
+        level = row.get("level", read.integer(1, REWARD_LEVELS), 1)
+        zones.append(
+            Zone(
+                kind, (x, y), radius, pipeline, level, row.get("jobs", read.integer(1, most), most)
+            )
+        )
+    return tuple(zones)
+
+
+def _faults(top: Table, fleet: Fleet, chance: random.Random) -> list[Fault]:
+    names = list(fleet.by_name)
+    tasks = sorted({task for pipeline in fleet.pipelines.values() for task in pipeline.tasks})
+    rows = top.tables("events", faults.ALL_KEYS, 10_000)
+    written = faults.pair_stops(
+        [faults.read_fault(r, names, tasks, len(fleet.capabilities)) for r in rows]
+    )
+    if "chaos" not in top.values:
+        return written
+    chaos, period_s = top.table("chaos", ("faults", "cycles")), fleet.timing.period_s
+    until_s = period_s * chaos.get("cycles", read.integer(1, MAX_CYCLES))
+    count = chaos.get("faults", read.integer(1, 10_000))
+    return written + faults.draw_chaos(chance, names, count, until_s, period_s)
