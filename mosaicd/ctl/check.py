@@ -78,7 +78,7 @@ def _fleet_problems(fleet: Fleet) -> Iterator[str]:
             if (time_s := alone_s(fleet, agent, level)) == math.inf:
                 yield (
                     f"class {agent.kind} cannot run all of its own required tasks, which the "
-                    'contingency plan relies on; give each a time for it, and runs_on "owner" or "any"'
+                    "contingency plan relies on; see their time and runs_on"
                 )
                 break
             if time_s > horizon_s + 1e-9:

@@ -11,6 +11,7 @@ from mosaicd.ctl.activity import bar
 from mosaicd.ctl.columns import columns
 from mosaicd.ctl.output import BadInput, console, json_option, plain, print_json
 from mosaicd.ctl.timeline import Bar, timeline
+from mosaicd.execution.errors import first_cause
 from mosaicd.fleet.table import ConfigError, read_toml
 from mosaicd.testbed.crew import TestbedError
 from mosaicd.testbed.director import Director, Trace
@@ -83,16 +84,15 @@ def testbed(
     )
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     trace = Trace(scenario, list(scenario.faults))
-    interrupted = False
+    interrupted, failure = False, None
     try:
         run_scenario(trace, options, observe, paced=web)
     except* KeyboardInterrupt:
         interrupted = True
     except* (ConfigError, TestbedError) as errors:
-        cause: BaseException = errors
-        while isinstance(cause, BaseExceptionGroup):
-            cause = cause.exceptions[0]
-        _fail(cause)
+        failure = first_cause(errors)
+    if failure:
+        raise BadInput(failure)
     report = build_report(trace)
     if film and page:
         page.write(film.page(report))
@@ -101,11 +101,6 @@ def testbed(
     else:
         _summarise(report, scenario.fleet.timing.execute_s)
     sys.exit(1 if report["summary"]["violations"] else 130 if interrupted and not web else 0)
-
-
-def _fail(cause: BaseException) -> None:
-    BadInput(cause).show()
-    sys.exit(2)
 
 
 def _list(as_json: bool) -> None:

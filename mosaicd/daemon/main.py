@@ -15,6 +15,7 @@ from mosaicd.daemon.log import log_json, log_line
 from mosaicd.daemon.notify import feed_watchdog, notify
 from mosaicd.daemon.service import Service
 from mosaicd.daemon.status import headline
+from mosaicd.execution.errors import first_cause
 from mosaicd.execution.events import Event
 from mosaicd.fleet.table import ConfigError
 
@@ -50,13 +51,10 @@ def main(path: Path, verbose: bool, events: bool) -> None:
             service.events.listeners.append(log_json)
         trio.run(serve, service, clock=clock)
     except* (ConfigError, OSError) as errors:
-        failure = errors
+        failure = first_cause(errors)
     if failure:
-        cause: BaseException = failure
-        while isinstance(cause, BaseExceptionGroup):
-            cause = cause.exceptions[0]
-        click.echo(f"mosaicd: {cause}", err=True)
-        sys.exit(2 if isinstance(cause, ConfigError) else 1)
+        click.echo(f"mosaicd: {failure}", err=True)
+        sys.exit(2 if isinstance(failure, ConfigError) else 1)
 
 
 async def serve(service: Service) -> None:

@@ -13,6 +13,7 @@ from mosaicd.daemon.host import Host
 from mosaicd.daemon.links import Links
 from mosaicd.daemon.settings import Settings
 from mosaicd.execution.courier import Courier
+from mosaicd.execution.errors import first_cause
 from mosaicd.execution.events import Events
 from mosaicd.execution.jobs import Jobs
 from mosaicd.execution.ledger import Ledger
@@ -94,7 +95,7 @@ class Member:
             await cycle.run()
         except* OSError as errors:  # a full or failing disk; the next cycle tries again
             cycle.phase, cycle.missed_required = "idle", True
-            self._events.emit("disk_failed", reason=str(errors.exceptions[0]))
+            self._events.emit("disk_failed", reason=str(first_cause(errors)))
         self.last = cycle
 
     async def _next_opening(self, carry_on: Callable[[float], bool]) -> tuple[int, float] | None:

@@ -34,7 +34,7 @@ def parse_fleet(values: dict[str, Any], path: Path) -> Fleet:
     # A later version may have keys that this one lacks, so the version is judged first.
     Table({"version": values.get("version", VERSION)}, None, path).check_version(VERSION)
     top = Table(values, _KEYS, path)
-    timing = _timing(top)
+    timing = read_timing(top)
     agents = _agents(top)
     levels = top.table("levels", ("link", "reward", "capability"))
     rates = levels.get("link", read.listed(_rate, 1, model.LINK_LEVELS), _LINK_RATES_BPS)
@@ -70,7 +70,7 @@ def parse_fleet(values: dict[str, Any], path: Path) -> Fleet:
     return fleet
 
 
-def _timing(top: Table) -> Timing:
+def read_timing(top: Table) -> Timing:
     phases = ("broadcast", "plan", "execute")
     table = top.table(
         "cycle", ("epoch", *phases, "agreement", "slack", "step", "grace", "clock_tolerance")

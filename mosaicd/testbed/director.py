@@ -54,7 +54,7 @@ class Director:
     def __init__(
         self, trace: Trace, crew: Crew, medium: Medium, folder: Path, epoch_s: float
     ) -> None:
-        self.trace, self.crew, self._medium = trace, crew, medium
+        self.trace, self.crew, self.medium = trace, crew, medium
         self._folder, self._epoch_s = folder, epoch_s
         self._scenario = scenario = trace.scenario
         self._fleet, self._timing = scenario.fleet, scenario.fleet.timing
@@ -116,9 +116,7 @@ class Director:
             nursery.cancel_scope.cancel()
         await self._audit()
         self.trace.end_s = end_s
-        self.trace.sent_bytes = {
-            a.name: self._medium.sent_bytes[a.node] for a in self._fleet.agents
-        }
+        self.trace.sent_bytes = {a.name: self.medium.sent_bytes[a.node] for a in self._fleet.agents}
         self._tick()
 
     def _tick(self) -> None:
@@ -145,7 +143,7 @@ class Director:
         for pair in sorted({*links, *self.links}):
             if links.get(pair) != self.links.get(pair):
                 sender, receiver = (self._fleet.by_name[name].node for name in pair)
-                self._medium.set_link(sender, receiver, links.get(pair))
+                self.medium.set_link(sender, receiver, links.get(pair))
         if set(links) != set(self.links) or not self.trace.topologies:
             self.trace.topologies.append((now, frozenset(links)))
         self.links = links

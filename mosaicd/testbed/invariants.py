@@ -62,9 +62,10 @@ def _expiries(trace: Trace) -> dict[str, float]:
             opened[event["agent"], event["cycle"]] = event["monotonic_s"]
         elif event["event"] in ("task_started", "job_submitted") and event["job"] not in expiries:
             job = Job.parse(event["job"])
-            born_s = opened.get((job.owner, job.cycle), event["monotonic_s"])
+            now_s: float = event["monotonic_s"]
+            born_s = opened.get((job.owner, job.cycle), now_s)
             if event["event"] == "job_submitted":
-                born_s = event["monotonic_s"] + fleet.timing.period_s
+                born_s = now_s + fleet.timing.period_s
             expiries[event["job"]] = born_s + fleet.pipelines[job.pipeline].expiry_s
     return expiries
 

@@ -11,7 +11,7 @@ from typing import Any
 from mosaicd.fleet import table as read
 from mosaicd.fleet.agent_file import check_against, parse_agent_file
 from mosaicd.fleet.bundled import bundled
-from mosaicd.fleet.fleet_file import MAX_AGENTS, load_fleet, parse_fleet
+from mosaicd.fleet.fleet_file import MAX_AGENTS, load_fleet, parse_fleet, read_timing
 from mosaicd.fleet.keys import encode_key
 from mosaicd.fleet.model import REWARD_LEVELS, REWARD_SLOTS, Fleet
 from mosaicd.fleet.table import ConfigError, Table
@@ -22,6 +22,7 @@ from mosaicd.testbed.terrain import Point, Route, Zone
 
 VERSION = 1
 MAX_CYCLES = 10_000
+MAX_ZONES = 256
 _KEYS = (
     *("version", "about", "fleet", "agent", "cycles", "speed", "virtual_effort", "override"),
     *("radio", "agents", "crowds", "zones", "events", "chaos"),
@@ -82,10 +83,10 @@ def load_scenario(path: Path, seed: int = 0, cycles: int | None = None) -> Scena
     fleet_path = path.parent / named if named else bundled("configs") / "puffer" / "fleet.toml"
     written = load_fleet(fleet_path)
     override: dict[str, Any] = top.get("override", _table_values, {})
-    values = _merge(read.read_toml(fleet_path), override)
+    values = merge(read.read_toml(fleet_path), override)
     # Later errors are the scenario's doing, but relative paths still start at the fleet file.
     blame = fleet_path.with_name(f"{fleet_path.name}, as changed by {path.name}")
-    duration_s = cycles * parse_fleet(values, blame).timing.period_s
+    duration_s = cycles * read_timing(Table(values, None, blame)).period_s
 
     classes, routes, outages = _agents(top, written, chance, duration_s)
     values["agents"] = {
@@ -132,9 +133,9 @@ def _table_values(value: object) -> dict[str, Any]:
     return value
 
 
-def _merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+def merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     both = {k for k in changes if isinstance(changes[k], dict) and isinstance(base.get(k), dict)}
-    return base | {k: _merge(base[k], v) if k in both else v for k, v in changes.items()}
+    return base | {k: merge(base[k], v) if k in both else v for k, v in changes.items()}
 
 
 def _agent_values(path: Path, fleet: Fleet) -> dict[str, Any]:
@@ -200,7 +201,9 @@ def offered_pipelines(fleet: Fleet) -> list[str]:
 
 def _zones(top: Table, fleet: Fleet) -> tuple[Zone, ...]:
     zones, offered = [], offered_pipelines(fleet)
-    for row in top.tables("zones", ("kind", "at", "radius", "pipeline", "level", "jobs"), 256):
+    for row in top.tables(
+        "zones", ("kind", "at", "radius", "pipeline", "level", "jobs"), MAX_ZONES
+    ):
         kind = row.get("kind", read.one_of((terrain.SCIENCE, terrain.NO_COMMUNICATION)))
         (x, y), radius = row.get("at", _point), row.get("radius", read.quantity(METRES))
         if kind == terrain.NO_COMMUNICATION:

@@ -1,0 +1,1 @@
+"""The browser view of a testbed run or of a real daemon."""

@@ -1,0 +1,111 @@
+from dataclasses import replace
+
+import pytest
+
+from benchmarks.network import drive, graph
+from mosaicd.consensus.agreement import Agreement
+from mosaicd.consensus.peers import Peers, Reach
+from mosaicd.consensus.plan import checked_plan
+from mosaicd.consensus.problem import build_problem
+from mosaicd.consensus.record import Extension, Forecast
+from mosaicd.consensus.wire import Kind
+from mosaicd.planning import solve
+from tests.support import puffer, world_of
+from transports.medium import Conditions
+
+FLEET = puffer()
+LINE = graph("line", 5)
+WORLD = world_of(FLEET, LINE, science=[1, 3])
+
+
+def plan_for(world, seed=0):
+    problem = build_problem(FLEET, world)
+    return checked_plan(world, problem, solve(problem, effort=0.01, seed=seed).schedule)
+
+
+def agree(plans, worlds=(WORLD,) * 5, pairs=LINE, loss=0.0, seed=0):
+    """Returns the machines after the agreement window, and the kinds of message that they got."""
+    machines, kinds = {}, set()
+    for me, plan in enumerate(plans):
+        machines[me] = machine = Agreement(FLEET, worlds[me], me, ends=3, max_bytes=200)
+        machine.propose(0, plan)
+
+        def spy(now, sender, message, receive=machine.receive):
+            kinds.add(message[0])
+            receive(now, sender, message)
+
+        machine.receive = spy
+    drive(machines, dict.fromkeys(pairs, Conditions(1e6, loss)), 3, seed=seed)
+    return list(machines.values()), kinds
+
+
+def test_equal_plans_are_confirmed_without_being_sent():
+    machines, kinds = agree([plan_for(WORLD)] * 5)
+    assert machines[0].plan.partners("base")
+    assert kinds == {Kind.STANCE}
+    assert not any(machine.unconfirmed() for machine in machines)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_diverging_solvers_end_on_the_best_plan_despite_loss(seed):
+    plans = [plan_for(WORLD, 10 * seed + me) for me in range(5)]
+    assert len({plan.digest for plan in plans}) > 1
+    machines, _ = agree(plans, loss=0.2, seed=seed)
+    assert {machine.plan.offer for machine in machines} == {max(plan.offer for plan in plans)}
+    assert not any(machine.unconfirmed() for machine in machines)
+
+
+def test_a_slow_board_and_an_incomplete_flood_adopt_the_widest_plan():
+    partial = replace(WORLD, records={me: WORLD.records[me] for me in (3, 4)})
+    whole = plan_for(WORLD)
+    machines, _ = agree([whole, None, None, None, plan_for(partial)], [WORLD] * 4 + [partial])
+    assert {machine.plan.digest for machine in machines} == {whole.digest}
+
+
+def test_a_plan_that_breaks_the_rules_is_never_adopted():
+    good = plan_for(WORLD)
+    bad = replace(good, schedule=replace(good.schedule, transfers=()), objective=9999)
+    machines, _ = agree([bad] + [good] * 4)
+    assert [machine.plan.digest for machine in machines[1:]] == [good.digest] * 4
+    assert "base: " in machines[1].rejected[bad.offer]
+    assert machines[1].unconfirmed() == ["base"]
+
+
+def test_a_plan_made_from_another_record_of_ours_is_never_adopted():
+    other = world_of(FLEET, LINE, science=[1, 3, 4])
+    greater = plan_for(other)
+    lesser = replace(plan_for(WORLD), objective=-1e6)
+    machines, _ = agree([greater] * 4 + [lesser], [other] * 4 + [WORLD])
+    assert machines[4].plan.digest == lesser.digest
+    assert "lacks this agent's record" in machines[4].rejected[greater.offer]
+
+
+def test_partners_by_a_forecast_contact_confirm_through_others():
+    ahead = {
+        0: Extension(forecasts=(Forecast(4, 0, 58, 4),)),
+        4: Extension(forecasts=(Forecast(0, 0, 58, 4),)),
+    }
+    world = world_of(FLEET, LINE, science=[4], extensions=ahead)
+    plan = plan_for(world)
+    assert "base" in plan.partners("rover4")
+    assert not agree([plan] * 5, [world] * 5)[0][4].unconfirmed()
+    broken = LINE - {(1, 2), (2, 1)}
+    assert "base" in agree([plan] * 5, [world] * 5, broken)[0][4].unconfirmed()
+
+
+@pytest.mark.parametrize(
+    ("fleet", "wall_s", "version", "reason"),
+    [
+        (FLEET, 1000.5, 1, None),
+        (replace(FLEET, digest=b"else"), 1000, 1, "its fleet file is 656c7365"),
+        (FLEET, 1000 + 19 * 86400, 1, "its clock is 19 d ahead of ours"),
+        (FLEET, 1000, 2, "it speaks protocol version 2"),
+    ],
+)
+def test_a_peer_that_does_not_match_is_left_out_with_a_reason(fleet, wall_s, version, reason):
+    ours, theirs = Peers(FLEET, 0, lambda peer: Reach()), Peers(fleet, 1, lambda peer: Reach())
+    theirs.begin(0, {})
+    greeting = dict(theirs.greet(0, wall_s))[0]
+    ours.receive(0, 1000, 1, greeting[:1] + bytes([version]) + greeting[2:])
+    assert ours.usable(0, 1000) == ([] if reason else [1])
+    assert (ours.exclusion(1, 0, 1000) or "").startswith(reason or "")
