@@ -40,7 +40,7 @@ class GatewayConfig:
     key: bytes | None = field(default=None, repr=False)  # BPSec, shared with the far end
     encrypt: bool = False  # with a key: AES-GCM in place of HMAC-SHA2
     require_bpsec: bool = False  # refuse what the key does not vouch for
-    trust_clock: bool = True  # False: judge age by the age block alone where there is one
+    trust_clock: bool = True  # False: judge a bundle's age by its age block alone
     max_bundle_bytes: int = 8 << 20  # secured, cut up and put together in memory
 
     def __post_init__(self) -> None:

@@ -9,12 +9,12 @@ from typing import BinaryIO
 import trio
 
 from transports.bp import bundle as bp
-from transports.bp.cbor import Reader
+from transports.bp.cbor import BundleError, Reader
 from transports.bp.endpoints import Ipn
 from transports.bp.reports import REQUEST_FLAGS, Event, Reason, encode_report, report_on
-from transports.bp.stored import MAX_HEAD_BYTES
 from transports.config import MAX_NODE, NodeConfig
 from transports.dispatch import Dispatcher
+from transports.files import BundleLost
 from transports.index import FOREVER, StoreFull
 from transports.origin import Envelope, Origin
 from transports.records import GATEWAY, BundleId, Record, is_authenticated
@@ -96,6 +96,10 @@ class Custody:
         else:
             self._end(record, "cancelled", FOREVER)
 
+    def lose(self, record: Record) -> None:
+        """Its file is gone. Another copy would be welcome."""
+        self._end(record, "missing", None)
+
     def expire(self, now_s: float) -> float:
         """Delete bundles whose lifetime is over. Returns when to call again."""
         steady_s = self._store.steady_s()
@@ -149,7 +153,11 @@ class Custody:
 
     def _report(self, record: Record, event: Event, reason: Reason = Reason.NONE) -> None:
         if self._reporting and record.flags & REQUEST_FLAGS[event]:
-            subject = bp.read_primary(Reader(self._store.read(record, 0, MAX_HEAD_BYTES)))
+            try:
+                subject = bp.read_primary(Reader(self._store.read(record, 0, record.payload_at)))
+            except (BundleLost, BundleError):
+                self._store.counters["reports_dropped"] += 1
+                return
             self.report(subject, record.payload_size, is_authenticated(record.key), event, reason)
 
     def _end(self, record: Record, how: str, gone_at_hops: int | None) -> None:

@@ -79,7 +79,7 @@ class Dispatcher:
             self._unrouted.clear()
             return math.inf
         wall_s = self._wall_s()
-        stepped = abs(wall_s - now_s - self._clock_offset_s) > _STEP_S
+        stepped = bool(self.router.graph) and abs(wall_s - now_s - self._clock_offset_s) > _STEP_S
         if wall_s >= self._change_s or stepped:
             self.reconsider(routes_changed=not self._stale and not stepped)
         if self._stale:

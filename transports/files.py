@@ -1,5 +1,6 @@
 """The files of large bundles, whole or still arriving."""
 
+import errno
 import io
 import os
 from pathlib import Path
@@ -10,6 +11,10 @@ if TYPE_CHECKING:
 
 _MAX_OPEN = 16
 _SUFFIX = ".bundle"
+
+
+class BundleLost(OSError):
+    """A bundle's file was deleted or cut short from outside, or the disk cannot read it."""
 
 
 class Files:
@@ -35,7 +40,15 @@ class Files:
             os.close(descriptor)
 
     def read(self, key: bytes, offset: int, count: int) -> bytes:
-        return os.pread(self._descriptor(key), count, offset)
+        try:
+            data = os.pread(self._descriptor(key), count, offset)
+        except OSError as error:
+            if error.errno not in (errno.ENOENT, errno.EIO):
+                raise
+            raise BundleLost(str(error)) from error
+        if len(data) < count:
+            raise BundleLost(f"{self.path(key)} is cut short")
+        return data
 
     def write(self, key: bytes, offset: int, data: bytes) -> None:
         if os.pwrite(self._descriptor(key), data, offset) != len(data):

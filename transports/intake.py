@@ -20,7 +20,7 @@ from transports.bp import stored
 from transports.frames import SPAN, Report, Segment, Status
 from transports.index import StoreFull, sync_path
 from transports.ranges import Ranges
-from transports.records import BundleId, Record, describe, is_authenticated, key_of
+from transports.records import GATEWAY, BundleId, Record, describe, is_authenticated, key_of
 from transports.store import INLINE_BYTES, Store
 from transports.wakeup import Wakeup
 
@@ -64,7 +64,7 @@ class Intake:
         self._unsynced: dict[BundleId, tuple[int, int]] = {}
         self._unsaved: dict[BundleId, _Partial] = {}
         self._finished: list[_Partial] = []
-        self._checkpoint_s = math.inf
+        self._checkpoint_s, self._sweep_s = math.inf, -math.inf
         self._file_work, self._sync_work = Wakeup(), Wakeup()
         store.make_room = self._drop_abandoned
         self._load()
@@ -104,8 +104,21 @@ class Intake:
             return Report(key, hops, Status.DONE)
         return Report(key, hops, self._refusals.pop(key, Status.HELD))
 
-    def is_arriving(self, key: BundleId) -> bool:
-        return key in self._partials
+    def take_whole(self, entry: Record, data: bytes) -> bool:
+        """Store a bundle from the gateway. False for a duplicate. Raises StoreFull."""
+        store, key = self._store, entry.key
+        if key in store.records or key in self._partials or store.gone_at_hops(key) >= 0:
+            return False
+        partial = self._allocate(key, entry.size, store.steady_s())
+        partial.peer, partial.hops, partial.priority = GATEWAY, entry.hops, entry.priority
+        partial.expires_s = entry.expires_s
+        if partial.buffer is not None:
+            partial.buffer[:] = data
+        elif not self._write(partial, 0, data):
+            raise StoreFull("the disk refused a write")
+        partial.held.add(0, entry.size)
+        self._finish(partial)
+        return True
 
     def arriving(self) -> list[tuple[BundleId, int, int]]:
         """Key, bytes held and size of each unfinished bundle."""
@@ -150,19 +163,22 @@ class Intake:
                 return None
             if segment.hops <= store.gone_at_hops(key) or key in self._refusals:
                 return None
-            while (
-                len(self._partials) >= _MAX_PARTIALS or self._buffered_bytes > _MAX_BUFFERED_BYTES
-            ):
-                if not self._drop_abandoned():
-                    raise StoreFull("too many unfinished bundles")
-            if not segment.data:
-                store.check_room(size)
-                return None
-            store.reserve(key, size)
+            if segment.data:
+                return self._allocate(key, size, steady_s)
+            store.check_room(size)
         except StoreFull:
             self._refuse(key, Status.FULL)
-            return None
+        return None
+
+    def _allocate(self, key: BundleId, size: int, steady_s: float) -> _Partial:
+        while len(self._partials) >= _MAX_PARTIALS or self._buffered_bytes > _MAX_BUFFERED_BYTES:
+            if not self._drop_abandoned():
+                raise StoreFull("too many unfinished bundles")
+        self._store.reserve(key, size)
         partial = self._partials[key] = _Partial(key, size, steady_s, steady_s)
+        if self._sweep_s > (sweep_s := trio.current_time() + _ABANDONED_S):
+            self._sweep_s = sweep_s
+            self._file_work.set()
         if size <= INLINE_BYTES:
             partial.buffer = bytearray(size)
             self._buffered_bytes += size
@@ -224,9 +240,7 @@ class Intake:
     async def _tend_files(self) -> None:
         store = self._store
         while True:
-            stale_s = min((p.expires_s for p in self._partials.values()), default=math.inf)
-            sweep_s = trio.current_time() + max(stale_s - store.steady_s(), _ABANDONED_S)
-            await self._file_work.wait(min(self._checkpoint_s, sweep_s))
+            await self._file_work.wait(min(self._checkpoint_s, self._sweep_s))
             finished, self._finished = self._finished, []
             if finished:
                 records = await store.work(bind(self._check_files, finished))
@@ -234,10 +248,16 @@ class Intake:
                     self._commit(partial, record, None)
             if trio.current_time() >= self._checkpoint_s:
                 await self._checkpoint()
-            if trio.current_time() >= sweep_s:
-                for partial in list(self._partials.values()):
-                    if not partial.whole and partial.expires_s <= store.steady_s():
-                        self._drop(partial)
+            if trio.current_time() >= self._sweep_s:
+                self._sweep()
+
+    def _sweep(self) -> None:
+        steady_s = self._store.steady_s()
+        for partial in list(self._partials.values()):
+            if not partial.whole and partial.expires_s <= steady_s:
+                self._drop(partial)
+        next_s = min((p.expires_s for p in self._partials.values()), default=math.inf)
+        self._sweep_s = trio.current_time() + max(next_s - steady_s, _ABANDONED_S)
 
     async def _checkpoint(self) -> None:
         """Save what had arrived before the files were synced, and nothing later."""
@@ -269,8 +289,11 @@ class Intake:
         return [self._check_file(partial) if synced else None for partial in partials]
 
     def _check_file(self, partial: _Partial) -> Record | None:
-        with self._store.files.path(partial.key).open("rb", buffering=0) as file:
-            return _examine(partial, lambda at, count: os.pread(file.fileno(), count, at))
+        try:
+            with self._store.files.path(partial.key).open("rb", buffering=0) as file:
+                return _examine(partial, lambda at, count: os.pread(file.fileno(), count, at))
+        except OSError:
+            return None  # counted as damaged, and the sender still has it
 
     def _try_write(self, statement: sql.Statement) -> bool:
         try:
@@ -328,4 +351,4 @@ def _examine(partial: _Partial, read: Callable[[int, int], bytes]) -> Record | N
         )
     except ValueError:
         return None
-    return record if key_of(outline.primary, is_authenticated(partial.key)) == partial.key else None
+    return record if key_of(outline, is_authenticated(partial.key)) == partial.key else None

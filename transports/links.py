@@ -11,6 +11,7 @@ from transports import frames, sealing
 from transports import index as sql
 from transports.addresses import AddressBook, Resolver
 from transports.config import IP_UDP_BYTES, Address, NodeConfig, Peer
+from transports.files import BundleLost
 from transports.index import StoreFull
 from transports.intake import Intake
 from transports.keys import Identity
@@ -43,6 +44,7 @@ class LinkStats:
 class Listener:
     on_control: Callable[[int, bytes], None]
     on_forwarded: Callable[[Record], None]
+    on_unreadable: Callable[[Record], None]
     on_neighbours_changed: Callable[[], None]
     wake: Callable[[], None]  # `emit` has work sooner than it said
 
@@ -85,6 +87,7 @@ class Links:
         self._by_hint: dict[int, list[int]] = {}
         self._links: dict[int, _Link] = {}
         self._busy: dict[int, _Link] = {}
+        self._unreadable: dict[BundleId, Record] = {}
 
     def stats(self, peer: int) -> LinkStats:
         link = self._links.get(peer)
@@ -120,7 +123,7 @@ class Links:
     def queue(self, peer: int, record: Record) -> None:
         if link := self._link(peer):
             if link.sender is None:
-                link.sender = Sender(self._datagram_bytes, link.seal.sent, self._store.read)
+                link.sender = Sender(self._datagram_bytes, link.seal.sent, self._read)
                 if trio.current_time() - link.heard_s <= LIVE_S:
                     link.sender.flow.confirm()
             link.sender.add(record)
@@ -142,8 +145,8 @@ class Links:
         self._busy[peer] = link
 
     def owe_report(self, peer: int, key: BundleId, hops: int) -> None:
-        link = self._links[peer]
-        if link.receiver is not None:
+        link = self._links.get(peer)  # none for the gateway
+        if link and link.receiver is not None:
             link.receiver.owe(key, hops, trio.current_time())
             self._attend(link)
 
@@ -155,6 +158,8 @@ class Links:
             if due_s == math.inf:
                 del self._busy[peer]
             deadline_s = min(deadline_s, due_s)
+        while self._unreadable:
+            self._listener.on_unreadable(self._unreadable.popitem()[1])
         return deadline_s
 
     def close(self) -> None:
@@ -233,8 +238,12 @@ class Links:
     def _on_ack(self, link: _Link, ack: frames.Ack, now_s: float) -> None:
         if link.sender is not None:
             was_gone = link.sender.gone
-            for record in link.sender.on_ack(ack, now_s):
-                self._listener.on_forwarded(record)
+            link.sender.on_ack(ack, now_s)
+            for key, hops, status, _ in ack.reports:
+                # This counts even if the bundle has been routed elsewhere while we waited.
+                record = self._store.records.get(key)
+                if status is frames.Status.DONE and record and hops == record.hops + 1:
+                    self._listener.on_forwarded(record)
             if was_gone and not link.sender.gone:
                 self._listener.on_neighbours_changed()
             self._attend(link)
@@ -283,6 +292,13 @@ class Links:
                 else:
                     self._counters["datagrams_unsent"] += 1
         return bool(targets)
+
+    def _read(self, record: Record, offset: int, count: int) -> bytes:
+        try:
+            return self._store.read(record, offset, count)
+        except BundleLost:
+            self._unreadable[record.key] = record
+            return b""
 
     def _attend(self, link: _Link) -> None:
         self._busy[link.peer.node] = link

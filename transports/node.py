@@ -87,11 +87,24 @@ class Node:
         events = Listener(
             on_control=lambda peer, message: self.on_control(peer, message),
             on_forwarded=lambda record: self._custody.forwarded(record),
+            on_unreadable=lambda record: self._custody.lose(record),
             on_neighbours_changed=self._reconsider,
             wake=self._work.set,
         )
         self._links: Links = Links(config, socket, store, self._intake, self._resolver, events)
         self._gateway: Gateway | None = None
+        if config.gateway:
+            from transports import gateway  # imported late: most nodes have none
+
+            self._gateway = gateway.Gateway(
+                config.node,
+                config.gateway,
+                self._links.peers,
+                store,
+                self._intake,
+                self._origin,
+                self._resolver,
+            )
         self._dispatcher = Dispatcher(config, self._links, self._gateway, wall_s, steady_s)
         self._custody: Custody = Custody(
             config, store, self._origin, self._dispatcher, self._work.set
@@ -107,7 +120,7 @@ class Node:
                 nursery.start_soon(self._intake.run)
                 nursery.start_soon(self._resolver.run)
                 if self._gateway:
-                    nursery.start_soon(self._gateway.run)
+                    nursery.start_soon(self._gateway.run, self._custody)
                 while True:
                     now_s = trio.current_time()
                     due_s = min(self._custody.expire(now_s), self._dispatcher.step(now_s))

@@ -107,7 +107,7 @@ class Origin:
         )
         writer = Writer(primary, _EXTENSIONS, size)
         record = describe(
-            key_of(primary, envelope.authenticated),
+            key_of(writer.outline, envelope.authenticated),
             writer.outline,
             priority=envelope.priority,
             expires_s=store.steady_s() + lifetime_s,

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from transports.bp import stored
-from transports.bp.bundle import Primary
-from transports.bp.endpoints import Ipn
+from transports.bp.endpoints import Ipn, is_null
 from transports.config import MAX_NODE
 from transports.frames import KEY_BYTES
 
@@ -15,13 +14,16 @@ GATEWAY = -1  # in place of a node number
 MAX_HOPS = 250  # the count travels in one byte
 
 
-def key_of(primary: Primary, authenticated: bool) -> BundleId:
+def key_of(outline: stored.Outline, authenticated: bool) -> BundleId:
     """A bundle's identity in a few bytes.
 
     The first bit says whether it is authenticated. So the fact travels with the bundle, and a
     stranger's bundle can never pass for a duplicate of a member's.
     """
+    primary = outline.primary
     name = f"{primary.source} {primary.creation_time_ms} {primary.sequence}"
+    if is_null(primary.source):  # many nodes share this source, so the timestamp is not enough
+        name += f" {primary.destination} {outline.payload_size} {outline.payload_crc.hex()}"
     digest = hashlib.sha256(name.encode()).digest()
     return bytes([digest[0] & 0x7F | authenticated << 7]) + digest[1:KEY_BYTES]
 

@@ -37,6 +37,7 @@ _MAX_PROBE_S = 15.0
 _MAX_ASK_S = 5.0
 _DAMAGED_S = 30.0
 _PROBES_KEPT = 16
+_SPARE_LOSS = 0.03
 
 
 @dataclass(slots=True, eq=False)
@@ -47,10 +48,12 @@ class _Transfer:
     flying: int = 0
     last_serial: int = -1
     asks: int = 0
+    refusals: int = 0
     damaged: int = 0
     ask_at_s: float | None = None
     queued: bool = False
     progressed: bool = False
+    fresh_from: int = 0  # anything below has been sent before
 
 
 class _Sent(NamedTuple):
@@ -60,6 +63,7 @@ class _Sent(NamedTuple):
     end: int
     at_s: float
     after_idle: bool
+    spare: bool
 
 
 class Sender:
@@ -82,8 +86,9 @@ class Sender:
         self._flying_bytes = 0
         self._unflagged = 0
         self._idle = True
-        self._silences = 0
-        self._quiet_since_s = -math.inf
+        self._repairs: deque[_Sent] = deque(maxlen=_MAX_OPEN)
+        self._silences = 0.0
+        self._quiet_since_s = self._resumed_s = -math.inf
         self._probe_now = False
 
     def __len__(self) -> int:
@@ -132,6 +137,10 @@ class Sender:
                 start = end = 0
             elif transfer := self._next_transfer():
                 start, end = transfer.todo.take(self._segment_bytes)
+            elif repair := self._repair_to_double():
+                transfer, start, end = repair.transfer, repair.start, repair.end
+                bodies.append(self._segment(transfer, start, end, now_s, steady_s, spare=True))
+                continue
             else:
                 self._idle = True
                 break
@@ -146,30 +155,25 @@ class Sender:
         if self._may_send():
             paced_s = self.flow.next_send_s
             paced_s = now_s if paced_s <= now_s else max(paced_s, now_s + _QUANTUM_S)
-            if self._next_transfer():
+            if self._next_transfer() or self._repairs:
                 due_s = min(due_s, paced_s)
             elif self._asks:
                 due_s = min(due_s, max(paced_s, self._asks[0][0]))
         return due_s
 
-    def on_ack(self, ack: Ack, now_s: float) -> list[Record]:
-        """Returns the bundles that the peer now has on disk."""
+    def on_ack(self, ack: Ack, now_s: float) -> None:
+        """A transfer reported DONE stays until the caller removes it."""
         serial = self._serial - ((self._serial - ack.serial) & SERIAL_MASK)
         if self._flight and self._flight[0].serial <= serial:
+            if self.stalled:  # what an outage swallowed says nothing about the link's loss
+                self._resumed_s = now_s
             self._silences, self._quiet_since_s, self._probe_now = 0, now_s, False
             self.flow.confirm()
         self._settle(serial, ack, now_s)
-        done = []
         for report in ack.reports:
             transfer = self._open.get(report.key)
-            if transfer is None or transfer.hops != report.hops:
-                continue
-            if report.status is Status.DONE:
-                self.remove(transfer.record)
-                done.append(transfer.record)
-            else:
+            if transfer and transfer.hops == report.hops and report.status is not Status.DONE:
                 self._on_report(transfer, report, serial, now_s)
-        return done
 
     def _settle(self, serial: int, ack: Ack, now_s: float) -> None:
         arrived = []
@@ -199,6 +203,8 @@ class Sender:
         self.flow.on_outcomes(len(arrived), 0)
         for sent in arrived:
             sent.transfer.progressed = True
+            if sent.spare:
+                sent.transfer.todo.remove(sent.start, sent.end)
             self._landed(sent.transfer, now_s)
 
     def _on_report(self, transfer: _Transfer, report: Report, serial: int, now_s: float) -> None:
@@ -206,6 +212,7 @@ class Sender:
         if report.status in (Status.FULL, Status.DAMAGED):
             transfer.todo = Ranges()
             transfer.progressed = False
+            transfer.refusals += record.key not in self._refused
             self._refused.add(record.key)
             if report.status is Status.DAMAGED:
                 transfer.damaged += 1
@@ -226,11 +233,12 @@ class Sender:
 
     def _give_up_overtaken(self, now_s: float) -> None:
         while self._overtaken and self._overtaken[0][0] <= now_s:
-            self.flow.on_outcomes(0, 1)
-            self._lost(self._overtaken.popleft()[1], now_s)
+            sent = self._overtaken.popleft()[1]
+            self.flow.on_outcomes(0, sent.at_s >= self._resumed_s)
+            self._lost(sent, now_s)
 
     def _lost(self, sent: _Sent, now_s: float) -> None:
-        if sent.end and sent.transfer.record.key not in self._refused:
+        if sent.end and not sent.spare and sent.transfer.record.key not in self._refused:
             sent.transfer.todo.add(sent.start, sent.end)
             self._enqueue(sent.transfer)
         self._landed(sent.transfer, now_s)
@@ -244,8 +252,10 @@ class Sender:
         if transfer.todo or transfer.flying or transfer.ask_at_s is not None:
             return
         if self._is_open(transfer):
-            wait_s = min(frames.ACK_DELAY_S * 2 ** min(transfer.asks, 10), _MAX_ASK_S)
-            if transfer.damaged and transfer.record.key in self._refused:
+            refused = transfer.record.key in self._refused
+            tries = transfer.asks + refused * transfer.refusals
+            wait_s = min(frames.ACK_DELAY_S * 2 ** min(tries, 10), _MAX_ASK_S)
+            if transfer.damaged and refused:
                 wait_s = _DAMAGED_S * 2 ** min(transfer.damaged - 1, 10)
             transfer.ask_at_s = now_s + wait_s
             self._tickets += 1
@@ -258,6 +268,18 @@ class Sender:
                 transfer.ask_at_s = None
                 transfer.asks += 1
                 return transfer
+        return None
+
+    def _repair_to_double(self) -> _Sent | None:
+        """With nothing else to send, a second copy of a repair may save a whole round trip."""
+        while self._repairs:
+            sent = self._repairs.popleft()
+            if (
+                self._flight
+                and sent.serial >= self._flight[0].serial
+                and self._is_open(sent.transfer)
+            ):
+                return sent
         return None
 
     def _is_open(self, transfer: _Transfer) -> bool:
@@ -315,22 +337,36 @@ class Sender:
 
     def _probe(self, now_s: float) -> _Transfer | None:
         """Nothing has been acknowledged for too long. Returns a transfer to poll about."""
-        self._silences += 1
+        # On a lossy link silence says less: a poll and its answer must both get through.
+        self._silences += max((1 - (self.flow.loss or 0)) ** 2, 0.1)
         self._quiet_since_s, self._probe_now, self._idle = now_s, False, True
         if self.gone:
             self.flow.doubt()
-            while len(self._flight) > _PROBES_KEPT:
-                sent = self._flight.popleft()
-                self._flying_bytes -= sent.end - sent.start + OVERHEAD_BYTES
-                self._lost(sent, now_s)
+            self._abandon_flight(self._serial - _PROBES_KEPT, now_s)
         return self._next_transfer() or next(iter(self._open.values()), None)
 
+    def _abandon_flight(self, before_serial: int, now_s: float) -> None:
+        while self._flight and self._flight[0].serial < before_serial:
+            sent = self._flight.popleft()
+            self._flying_bytes -= sent.end - sent.start + OVERHEAD_BYTES
+            self._lost(sent, now_s)
+
     def _segment(
-        self, transfer: _Transfer, start: int, end: int, now_s: float, steady_s: float
+        self,
+        transfer: _Transfer,
+        start: int,
+        end: int,
+        now_s: float,
+        steady_s: float,
+        spare: bool = False,
     ) -> bytes:
         record, flow = transfer.record, self.flow
         self._serial = serial = self._serial + 1
-        self._flight.append(_Sent(serial, transfer, start, end, now_s, self._idle))
+        self._flight.append(_Sent(serial, transfer, start, end, now_s, self._idle, spare))
+        if end > transfer.fresh_from:
+            transfer.fresh_from = end
+        elif end and not spare and (flow.loss or 0) > _SPARE_LOSS:
+            self._repairs.append(self._flight[-1])
         self._idle = False
         wire_bytes = end - start + OVERHEAD_BYTES
         self._flying_bytes += wire_bytes

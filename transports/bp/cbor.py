@@ -5,8 +5,8 @@ builds whatever the input describes. This reader yields only the type that the c
 never recurses, and allocates no more than the input's size.
 """
 
-UINT, NEGATIVE, BYTES, TEXT, ARRAY = range(5)
-_NAMES = ("an unsigned integer", "a negative integer", "a byte string", "a text string", "an array")
+UINT, NEGATIVE, BYTES, TEXT, ARRAY, _MAP, _TAG = range(7)
+_NAMES = {UINT: "an unsigned integer", BYTES: "a byte string", TEXT: "text", ARRAY: "an array"}
 _FALSE, _TRUE = 0xF4, 0xF5
 
 
@@ -38,7 +38,7 @@ class Reader:
         first = self.peek()
         info = first & 31
         if first >> 5 != major or info > 27:
-            raise BundleError(f"expected {_NAMES[major]} at byte {self.at}")
+            raise BundleError(f"expected {_NAMES.get(major, 'a definite item')} at byte {self.at}")
         self.at += 1
         return info if info < 24 else int.from_bytes(self.take(1 << info - 24))
 
@@ -72,6 +72,19 @@ class Reader:
     def pair(self) -> tuple[int, int]:
         self.array(2, 2)
         return self.uint(), self.uint()
+
+    def skip(self, most: int) -> None:
+        """Pass over one definite item of any type, made of at most `most` items."""
+        left = 1
+        for _ in range(most):
+            major = self.peek_type()
+            value = self.head(major)
+            if major in (BYTES, TEXT):
+                self.take(value)
+            left += {ARRAY: value, _MAP: 2 * value, _TAG: 1}.get(major, 0) - 1
+            if not left:
+                return
+        raise BundleError(f"the item around byte {self.at} has too many parts")
 
     def end(self) -> None:
         if self.at != len(self.data):

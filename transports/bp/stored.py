@@ -18,6 +18,7 @@ class Outline(NamedTuple):
     payload_at: int
     payload_size: int
     size: int
+    payload_crc: bytes = b""  # known once the payload has been read
 
 
 class Writer:
@@ -66,7 +67,7 @@ def scan(read: Callable[[int, int], bytes], size: int) -> Outline:
     intact = primary.crc_ok is not False and all(b.crc_ok is not False for b in extensions)
     if not intact or size != end + len(tail) or read(end, len(tail)) != tail:
         raise BundleError("bad CRC")
-    return Outline(primary, _hop_limit(tuple(extensions)), reader.at, payload_size, size)
+    return Outline(primary, _hop_limit(tuple(extensions)), reader.at, payload_size, size, tail)
 
 
 def _hop_limit(blocks: tuple[Block, ...]) -> int | None:
