@@ -59,21 +59,20 @@ class ChainPlacer:
         job: Job,
         lines: Timelines,
         prices: Prices,
-        *,
-        barred: Container[int] = (),
+        barred: Container[int],
         deadline: int,
         patience: int,
-        blink: float = 0.0,
+        *,
         alone: bool = False,
     ) -> Placement:
-        """Book the longest worthwhile part of `job` that ends by `deadline`.
+        """Book the longest worthwhile part of `job` that ends by `deadline` and is not `barred`.
 
-        The search gives up after `patience` moves for each task, and overlooks a share `blink`
-        of the moves. With `alone` it places only what is required, on the owner where it can.
+        The search gives up after `patience` moves for each task. With `alone` it places only
+        what is required, on the owner where it can.
         """
         grid = self.grid
         first = 1 if grid.holders[job.tasks[0]] else 0
-        least, lengths = self._worthwhile_lengths(job)
+        least, lengths = self.worthwhile_lengths(job)
         most = len(job.tasks)
         if barred:
             most = next((n for n, task in enumerate(job.tasks) if task in barred), most)
@@ -88,7 +87,7 @@ class ChainPlacer:
                 continue
             stages = self._chain(job, first, length, alone)
             sources = grid.holders[job.tasks[0]] if first else tuple(stages[0].options)
-            label = self._search(stages, sources, lines, prices, deadline, patience, blink)
+            label = self._search(stages, sources, lines, prices, deadline, patience)
             if label is not None:
                 found, whole = self._best_prefix(job, first, least, label)
                 if (-found.missing, found.gain) > (-best.missing, best.gain):
@@ -98,7 +97,7 @@ class ChainPlacer:
         lines.book(best.acts)
         return best
 
-    def _worthwhile_lengths(self, job: Job) -> tuple[int, list[int]]:
+    def worthwhile_lengths(self, job: Job) -> tuple[int, list[int]]:
         """How many tasks must run, and the lengths at which the chain may end, longest first."""
         if job.kind not in self._lengths:
             grid, tasks = self.grid, job.tasks
@@ -192,7 +191,6 @@ class ChainPlacer:
         prices: Prices,
         deadline: int,
         patience: int,
-        blink: float,
     ) -> _Label | None:
         """The last label of the cheapest way through `stages`. This is the planner's hot loop."""
         self.network.work += 3
@@ -204,7 +202,7 @@ class ChainPlacer:
         if not sources:
             return None
         guides = self._guide(stages, prices)
-        free, random, count, last = lines.free, self.random, len(self.zeros), len(stages) - 1
+        free, count, last = lines.free, len(self.zeros), len(stages) - 1
         earliest = [deadline + 1] * (count * len(stages))
         queue: list[tuple[float, int, _Label, int]] = []
         for agent in sources:
@@ -258,8 +256,6 @@ class ChainPlacer:
                         end = taken.bit_length()
                     if end >= earliest[base + other] or end + steps_left[other] > deadline:
                         continue
-                if blink and len(moves) > 1 and random() < blink:
-                    continue
                 if queue and paid + total > queue[0][0] + 1e-9:  # no longer the cheapest
                     heappush(queue, (paid + total, -2 * turn, label, index))
                     break

@@ -6,15 +6,17 @@ order or the agents a little, and only the tasks from the first change on are pl
 """
 
 import math
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Container
 from heapq import heappop, heappush
 
-from mosaicd.planning.jobs import Genes, Job, Placement
+from mosaicd.planning.jobs import Genes, Job, Placement, essential, summarise, unplaced
 from mosaicd.planning.routes import Network, Prices
 from mosaicd.planning.timelines import RUN, Act, Timelines
 
 SKIP = -1  # leave the task out
 ANY = -2  # choose the agent that looks best
+
+Guess = tuple[list[int], list[int]]  # an order, and an agent for each position
 
 # Agents tried for one task before it is left out.
 _MAX_TRIES = 4
@@ -25,53 +27,53 @@ _NO_ROUTE: _Route = (math.inf, [], 0.0)
 
 
 class GraphPlacer:
-    def __init__(self, network: Network, wear: list[float], random: Callable[[], float]) -> None:
-        self.network, self.grid, self.wear, self.random = network, network.grid, wear, random
-        grid = self.grid
+    def __init__(self, network: Network, wear: list[float]) -> None:
+        self.network, self.grid, self.wear = network, network.grid, wear
+        grid, must = self.grid, essential(self.grid)
+        shortest = [min((o.steps for o in row.values()), default=0) for row in grid.options]
         # The fewest steps from a task's end to the end of the required work that waits for it.
         self.tail = [0] * len(grid.tasks)
-        self.shortest = [min((o.steps for o in row.values()), default=0) for row in grid.options]
         for task in reversed(range(len(grid.tasks))):
-            self.tail[task] = max(
-                (self.shortest[user] + self.tail[user] for user in grid.users[task]), default=0
-            )
+            waiting = [u for u in grid.users[task] if must[u] and (task,) in grid.needs[u]]
+            if waiting and not grid.holders[task]:
+                self.tail[task] = max(shortest[user] + self.tail[user] for user in waiting)
 
     def place(
+        self, job: Job, lines: Timelines, prices: Prices, barred: Container[int], guess: Guess
+    ) -> Placement:
+        """Book as much of `job` as fits, leaving out the `barred` tasks."""
+        found = self.resume(job, lines, prices, barred, guess, unplaced(job), 0, None)
+        assert found
+        return found
+
+    def resume(
         self,
         job: Job,
         lines: Timelines,
         prices: Prices,
-        order: Sequence[int],
-        agents: Sequence[int],
-        *,
-        barred: Container[int] = (),
-        kept: Placement | None = None,
-        keep: int = 0,
-        give_up: float = math.inf,
+        barred: Container[int],
+        guess: Guess,
+        old: Placement,
+        keep: int,
+        give_up: int | None,
     ) -> Placement | None:
-        """Book `job`. The first `keep` positions of `kept` are booked already and stay.
+        """Like `place`, when the first `keep` positions of `old` are booked already.
 
-        Returns None, with `lines` spoilt, as soon as a task ends after step `give_up`.
+        Returns None, with `lines` spoilt, once the job is sure to end after step `give_up`.
         """
-        grid = self.grid
+        grid, (order, agents) = self.grid, guess
         held: _Held = {task: dict.fromkeys(grid.holders[task], 0) for task in job.tasks}
-        acts: list[Act] = []
-        chosen: list[int] = []
-        marks: list[int] = []
-        energies: list[float] = []
-        if kept and kept.genes and keep:
-            genes = kept.genes
-            acts = list(kept.acts[: genes.marks[keep]])
-            chosen, marks = list(genes.agents[:keep]), list(genes.marks[:keep])
-            energies = list(genes.energies[:keep])
-            for task, agent, receiver, steps, _ in acts:
-                self._learn(held[task], agent if receiver == RUN else receiver, steps.bit_length())
-        ran = {task for task, agent in zip(order, chosen, strict=False) if agent >= 0}
-        self.network.work += 4 + 0.4 * len(order) + 0.4 * len(acts)
-        for position in range(keep, len(order)):
-            task, agent = order[position], agents[position]
+        genes = old.genes or Genes((), (), (0,), (), ())
+        acts = list(old.acts[: genes.marks[keep]])
+        chosen, marks = list(genes.agents[:keep]), list(genes.marks[:keep])
+        energies, ends = list(genes.energies[:keep]), list(genes.ends[:keep])
+        for task, agent, receiver, steps, _ in acts:
+            self._learn(held[task], agent if receiver == RUN else receiver, steps.bit_length())
+        ran = {task for task, agent in zip(order, chosen, strict=False) if agent != SKIP}
+        self.network.work += 6 + 0.4 * len(order) + 0.4 * len(acts)
+        for task, agent in zip(order[keep:], agents[keep:], strict=True):
             marks.append(len(acts))
-            energy = None
+            energy, end = None, 0
             if agent != SKIP and task not in barred and ran.isdisjoint(grid.rivals[task]):
                 if agent != ANY:
                     energy = self._try(task, agent, lines, held, acts)
@@ -81,11 +83,25 @@ class GraphPlacer:
                             break
             if energy is not None:
                 ran.add(task)
-                if acts[-1][3].bit_length() > give_up:
+                end = acts[-1][3].bit_length()
+                if give_up is not None and end + self.tail[task] > give_up:
                     return None
             chosen.append(SKIP if energy is None else agent)
             energies.append(energy or 0.0)
-        return self._sum_up(job, acts, Genes(*map(tuple, (order, chosen, marks, energies))))  # type: ignore[arg-type]
+            ends.append(end)
+        genes = Genes(tuple(order), tuple(chosen), tuple(marks), tuple(energies), tuple(ends))
+        found = summarise(grid, job, acts, math.fsum(energies), self.wear)
+        self.network.work += 6 + 0.5 * len(acts)
+        return found._replace(wear=found.wear + self._lateness(genes), genes=genes)
+
+    def _lateness(self, genes: Genes) -> float:
+        """A makespan has wide plateaus. This smooth stand-in rewards shortening any long path."""
+        grid = self.grid
+        if not grid.weights.time:
+            return 0.0
+        paths = zip(genes.order, genes.ends, strict=True)
+        mean = sum((end + self.tail[task]) ** 4 for task, end in paths if end) / len(genes.order)
+        return 2 * grid.weights.time * grid.step_s * math.sqrt(math.sqrt(mean))
 
     def _learn(self, held: dict[int, int], agent: int, step: int) -> None:
         for mate in self.grid.mates[agent]:
@@ -120,19 +136,16 @@ class GraphPlacer:
         """Book `task` on `agent` with its inputs and return the radio energy, or book nothing."""
         grid = self.grid
         mark, ready, energy = len(acts), 0, 0.0
-        clauses = grid.needs[task]
+        clauses = list(grid.needs[task])
         if len(clauses) > 1:  # what is ready first travels first
-            clauses = sorted(clauses, key=lambda c: min(held[c[0]].values(), default=0))  # type: ignore[assignment]
+            clauses.sort(key=lambda clause: min(held[clause[0]].values(), default=0))
         before: _Held = {}
         for clause in clauses:
-            best = _NO_ROUTE
-            for product in clause:
-                since = held[product].get(agent)
-                if since is not None:
-                    best = min(best, (since, [], 0.0)) if not best[1] else (since, [], 0.0)
-                elif best[1] or best is _NO_ROUTE:
-                    best = min(best, self._route(product, agent, lines, held[product]))
-            arrival, hops, spent = best
+            here = [held[product][agent] for product in clause if agent in held[product]]
+            if here:
+                ready = max(ready, min(here))
+                continue
+            arrival, hops, spent = min([self._route(p, agent, lines, held[p]) for p in clause])
             if arrival == math.inf:
                 break
             if hops:
@@ -201,24 +214,3 @@ class GraphPlacer:
                     earliest[other] = end
                     heappush(queue, (end + away[other], other, end, more, spent + energy))
         return best
-
-    def _sum_up(self, job: Job, acts: list[Act], genes: Genes) -> Placement:
-        grid, wear_of = self.grid, self.wear
-        energy, reward, wear = math.fsum(genes.energies), 0.0, 0.0
-        missing, end, touched = job.required, 0, 0
-        for task, agent, receiver, steps, _ in acts:
-            touched |= 1 << agent
-            if receiver == RUN:
-                length, load, spent = grid.options[task][agent]
-                energy += spent
-                reward += grid.reward[task]
-                missing -= grid.required[task]
-                wear += length * load * wear_of[agent]
-                end |= steps
-            else:
-                touched |= 1 << receiver
-                wear += steps.bit_count() * (wear_of[agent] + wear_of[receiver])
-        self.network.work += 3 + 0.4 * len(acts)
-        reward *= grid.weights.reward
-        gain = reward - grid.weights.energy * energy
-        return Placement(acts, gain, reward, missing, end.bit_length(), wear, touched, genes)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from mosaicd.planning.grid import Grid
-from mosaicd.planning.timelines import Act
+from mosaicd.planning.timelines import RUN, Act
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +28,7 @@ class Genes(NamedTuple):
     agents: tuple[int, ...]
     marks: tuple[int, ...]  # how many acts came before
     energies: tuple[float, ...]  # spent on the radio
+    ends: tuple[int, ...]
 
 
 class Placement(NamedTuple):
@@ -45,6 +46,28 @@ class Placement(NamedTuple):
 
 def unplaced(job: Job) -> Placement:
     return Placement((), 0.0, 0.0, job.required, 0, 0.0, 0)
+
+
+def summarise(
+    grid: Grid, job: Job, acts: Sequence[Act], radio_energy: float, step_wear: list[float]
+) -> Placement:
+    energy, reward, wear = radio_energy, 0.0, 0.0
+    missing, running, touched = job.required, 0, 0
+    for task, agent, receiver, steps, _ in acts:
+        touched |= 1 << agent
+        if receiver == RUN:
+            length, load, spent = grid.options[task][agent]
+            energy += spent
+            reward += grid.reward[task]
+            missing -= grid.required[task]
+            wear += length * load * step_wear[agent]
+            running |= steps
+        else:
+            touched |= 1 << receiver
+            wear += steps.bit_count() * (step_wear[agent] + step_wear[receiver])
+    reward *= grid.weights.reward
+    gain = reward - grid.weights.energy * energy
+    return Placement(acts, gain, reward, missing, running.bit_length(), wear, touched)
 
 
 def essential(grid: Grid) -> list[bool]:

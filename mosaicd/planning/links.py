@@ -40,6 +40,15 @@ class Link:
         span = self.spans[bisect_right(self.spans, (step, math.inf)) - 1]
         return span if span.start <= step < span.stop else None
 
+    def steps_like(self, steps: int) -> int:
+        """The steps with the volume and price that all of `steps` have, or 0 if they differ."""
+        sample = self.at(steps.bit_length() - 1)
+        alike = 0
+        for start, stop, volume, price in self.spans:
+            if sample and volume == sample.volume and price == sample.price:
+                alike |= (1 << stop) - (1 << start)
+        return 0 if steps & ~alike else alike
+
 
 def steps_to_move(size: float, volume: float) -> int:
     """Steps of `volume` that move `size`. Even an empty product takes one."""

@@ -40,6 +40,12 @@ def lowest(mask: int, count: int) -> int:
         mask ^= stretch
 
 
+def highest(mask: int, count: int) -> int:
+    """The last `count` steps of `mask`, which has at least that many."""
+    surplus = mask.bit_count() - count
+    return mask ^ lowest(mask, surplus) if surplus else mask
+
+
 def starts(mask: int, length: int) -> int:
     """The steps from which `mask` stays set for `length` steps."""
     covered = 1
@@ -66,10 +72,6 @@ class Timelines:
         other.grid, other.free = self.grid, self.free[:]
         other.light, other.air = self.light.copy(), self.air.copy()
         return other
-
-    def restore(self, other: "Timelines") -> None:
-        self.free[:] = other.free
-        self.light, self.air = other.light, other.air
 
     def room(self, agent: int, load: float) -> int:
         """The steps in which `agent` can take `load` more."""
