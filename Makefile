@@ -1,19 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint test-install
 
 demo: .venv/.runtime
 	$(BIN)/mosaicctl testbed field
 
 test: .venv/.dev
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -n 2 -m "not realtime"
+	$(BIN)/pytest -q -n 3 -m realtime
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Installs the committed tree as users do, from a wheel and from a git URL, and tries each.
+test-install: .venv/.dev
+	tests/install.sh $(BIN)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \

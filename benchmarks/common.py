@@ -14,9 +14,9 @@ from mosaicd.testbed.staging import Options
 
 
 def variant(name, *, seed=0, cycles=None, fleet=None, **changes):
-    """`fleet` changes the fleet file, and other keywords the scenario file."""
-    source = find_scenario(name)
-    values = merge(read_toml(source), changes | {"override": fleet or {}})
+    """`fleet` changes the fleet file, and other keywords the scenario file, if any."""
+    source = find_scenario(name) if name else None
+    values = merge(read_toml(source) if source else {}, changes | {"override": fleet or {}})
     values |= {key: str(source.parent / values[key]) for key in ("fleet", "agent") if key in values}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, f"{name}.toml")

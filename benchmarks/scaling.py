@@ -10,15 +10,12 @@ from unittest import mock
 import trio
 
 from benchmarks.common import simulate
+from benchmarks.worlds import first_problem
 from mosaicd.consensus.agreement import Agreement
-from mosaicd.consensus.problem import build_problem
-from mosaicd.consensus.record import Record
-from mosaicd.consensus.world import World
 from mosaicd.fleet.table import read_toml
 from mosaicd.planning import score, solve
 from mosaicd.testbed import virtual
 from mosaicd.testbed.scenario import find_scenario
-from mosaicd.testbed.terrain import Terrain
 
 CENTRAL_EFFORT = 10
 CENTRAL_UP_TO = 50
@@ -51,16 +48,7 @@ def layout(count):
 
 def central_reward(scenario):
     """What one solve of the whole fleet's first cycle plans to earn."""
-    fleet = scenario.fleet
-    terrain = Terrain(scenario.routes, list(scenario.zones), scenario.ranges)
-    rates, at, records = terrain.rates_bps(0), terrain.positions(0), {}
-    for me in fleet.agents:
-        links = tuple(fleet.link_level(rates.get((a.name, me.name), 0)) for a in fleet.agents)
-        offered = len(fleet.slots(me.name)) * any(
-            z.pipeline and z.holds(at[me.name]) for z in scenario.zones
-        )
-        records[me.index] = Record(links, 0, (1,) * offered + (0,) * (10 - offered))
-    problem = build_problem(fleet, World(0, tuple(records), records))
+    problem = first_problem(scenario)
     return score(problem, solve(problem, effort=CENTRAL_EFFORT).schedule).reward
 
 

@@ -40,7 +40,10 @@ product = "1kB"
 """
 QUICK_TASKS = """
 [tasks.upper]
-command = ["sh", "-c", "tr a-z A-Z < $0 > $1; printf 'on %s \\\\033[31m' $MOSAIC_AGENT", "{input}", "{output}"]
+command = [
+    "sh", "-c", "tr a-z A-Z < $0 > $1; printf 'on %s \\\\033[31m' $MOSAIC_AGENT",
+    "{input}", "{output}",
+]
 """
 
 

@@ -72,7 +72,7 @@ def test_simultaneous_transfers_stay_within_the_shared_channel():
         bits = Counter()
         for sent in report["cycles"][0]["transfers"]:
             if size := {"image": 8e6, "collect": 15e6}.get(sent["name"]):
-                rate = size / (sent["end_s"] - sent["start_s"])
+                rate = size * sent["share"] / (sent["end_s"] - sent["start_s"])
                 for second in range(30):
                     bits[second] += rate * max(
                         0, min(sent["end_s"], second + 1) - max(sent["start_s"], second)

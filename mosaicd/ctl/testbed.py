@@ -1,6 +1,5 @@
 """`mosaicctl testbed`: runs a whole fleet on this machine, and shows what it did."""
 
-import signal
 import sys
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from mosaicd.ctl.activity import bar
 from mosaicd.ctl.columns import columns
 from mosaicd.ctl.output import BadInput, console, json_option, plain, print_json
 from mosaicd.ctl.timeline import Bar, timeline
-from mosaicd.execution.errors import first_cause
+from mosaicd.execution.ending import first_cause
 from mosaicd.fleet.table import ConfigError, read_toml
 from mosaicd.testbed.crew import TestbedError
 from mosaicd.testbed.director import Director, Trace
@@ -82,17 +81,13 @@ def testbed(
     click.echo(
         f"{plain(scenario.name)}: starting {len(scenario.fleet.agents)} {kind} daemons", err=True
     )
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
     trace = Trace(scenario, list(scenario.faults))
-    interrupted, failure = False, None
     try:
-        run_scenario(trace, options, observe, paced=web)
-    except* KeyboardInterrupt:
-        interrupted = True
-    except* (ConfigError, TestbedError) as errors:
-        failure = first_cause(errors)
-    if failure:
-        raise BadInput(failure)
+        finished = run_scenario(trace, options, observe, paced=web)
+    except ExceptionGroup as errors:
+        if isinstance(cause := first_cause(errors), ConfigError | TestbedError):
+            raise BadInput(cause) from None
+        raise
     report = build_report(trace)
     if film and page:
         page.write(film.page(report))
@@ -100,7 +95,7 @@ def testbed(
         print_json(report)
     else:
         _summarise(report, scenario.fleet.timing.execute_s)
-    sys.exit(1 if report["summary"]["violations"] else 130 if interrupted and not web else 0)
+    sys.exit(1 if report["summary"]["violations"] else 0 if finished or web else 130)
 
 
 def _list(as_json: bool) -> None:

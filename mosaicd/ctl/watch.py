@@ -1,14 +1,13 @@
 """`mosaicctl dashboard` and `metrics`: a daemon as browsers and Prometheus see it."""
 
-import signal
 from pathlib import Path
 
 import click
+import trio
 
 from mosaicd.client.client import AsyncClient
 from mosaicd.ctl.daemon import ask, socket_option
-from mosaicd.execution.errors import first_cause
-from mosaicd.fleet.table import ConfigError
+from mosaicd.execution.ending import first_cause, until_signal
 
 
 @click.command()
@@ -18,22 +17,13 @@ from mosaicd.fleet.table import ConfigError
 @click.option("--allow-host", "names", multiple=True, help="A host name to answer to as well.")
 def dashboard(socket: Path, host: str, port: int, names: tuple[str, ...]) -> None:
     """Serve a read-only view of the daemon, and its metrics at /metrics."""
-    import trio
-
     from mosaicd.ctl.web import daemon_view  # imported late: the web server is large
 
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    allowed = [name.lower() for name in names]
     try:
-        trio.run(
-            daemon_view.serve, AsyncClient(socket), host, port, [name.lower() for name in names]
-        )
-    except KeyboardInterrupt:
-        return
-    except BaseExceptionGroup as errors:
-        if isinstance(cause := first_cause(errors), ConfigError):
-            raise cause from None
-        if not isinstance(cause, KeyboardInterrupt):
-            raise
+        trio.run(until_signal, lambda: daemon_view.serve(AsyncClient(socket), host, port, allowed))
+    except ExceptionGroup as errors:
+        raise first_cause(errors) from None
 
 
 @click.command()

@@ -42,6 +42,7 @@ class Parts:
     solver: Solver
     airtime: Airtime
     policy: Callable[[], str]
+    quiet_until: float  # a cycle that opens before this may have opened once already
 
 
 def repair_s(fleet: Fleet) -> float:
@@ -89,8 +90,11 @@ class Cycle:
             self._executor.alarm(cause, reason)
 
     async def run(self) -> None:
-        generation, repeated = self._parts.tasks.ledger.enter_cycle(self.number)
-        record = self._record(generation)
+        rewards = self._parts.settings.reward_levels(self._fleet, self._me.name)
+        begins_jobs = any(rewards) or any(p.required for p in self._fleet.owned(self._me.name))
+        ledger = self._parts.tasks.ledger
+        generation, repeated = ledger.enter_cycle(self.number, begins_jobs=begins_jobs)
+        record = self._record(generation, rewards)
         me = self._me.index
         alone = World(self.number, (me,), {me: record.among([me])})
         required = {j: w for j, w in jobs_of(self._fleet, alone).items() if w.pipeline.required}
@@ -98,8 +102,12 @@ class Cycle:
             str(j): [t.name for t in tasks_left(w.pipeline, w.holders)] for j, w in required.items()
         }
         self._events.emit("cycle_started", wary=self._wary, required=due)
-        # Peers may still hold this agent's first record for this cycle, so it sends no second one.
-        self.world = alone if repeated else await self._broadcast(record)
+        # Peers may hold a record of this agent's for this cycle already, so it sends no second one.
+        self.world = (
+            alone
+            if repeated or self.opens < self._parts.quiet_until
+            else await self._broadcast(record)
+        )
         await trio.sleep_until(self.ends["broadcast"])
         self._parts.links.route(self.world, self.next_hops)
         self.phase = "plan"
@@ -115,7 +123,7 @@ class Cycle:
             required_done=not self.missed_required,
         )
 
-    def _record(self, generation: int) -> Record:
+    def _record(self, generation: int, rewards: tuple[int, ...]) -> Record:
         settings, links = self._parts.settings, self._parts.links
         extension = Extension(
             wary=self._wary,
@@ -124,7 +132,6 @@ class Cycle:
             carried=self._parts.jobs.carried(),
             forecasts=links.forecasts(self.number),
         )
-        rewards = settings.reward_levels(self._fleet, self._me.name)
         return Record(links.levels(), settings.capability, rewards, extension)
 
     @contextlib.asynccontextmanager

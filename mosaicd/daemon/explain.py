@@ -19,9 +19,7 @@ def plan_report(service: Service) -> dict[str, Any]:
         return {"cycle": cycle and cycle.number, "plan_digest": None, "steps": {}, "left_out": []}
     fleet, plan, current = member.fleet, cycle.plan, service.journal.current
     if current.get("cycle") != cycle.number:
-        current = next(
-            (c for c in service.ledger.newest("history") if c["cycle"] == cycle.number), {}
-        )
+        current = next((c for c in service.journal.history if c["cycle"] == cycle.number), {})
     return {
         "cycle": cycle.number,
         "plan_digest": plan.digest,

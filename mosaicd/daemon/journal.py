@@ -1,12 +1,12 @@
 """Keeps what events leave behind: counters, the history of cycles, and tasks' output."""
 
-from collections import Counter
+from collections import Counter, deque
 from typing import Any
 
 import trio
 
 from mosaicd.execution.events import Event, Events
-from mosaicd.execution.ledger import Ledger, LedgerError
+from mosaicd.execution.ledger import KEPT_ROWS, Ledger, LedgerError
 
 _MAX_ACTIVITIES = 200  # of one cycle
 
@@ -16,6 +16,7 @@ class Journal:
         self._ledger, self._events = ledger, events
         self.counters: Counter[str] = Counter()
         self.current: dict[str, Any] = {"activities": []}
+        self.history = deque(ledger.newest("history"), KEPT_ROWS["history"])  # newest first
         self.solve_s: float | None = None
         self.overruns: dict[str, tuple[float, float]] = {}  # by task: measured, declared
         self.troubles: dict[str, tuple[float, str]] = {}  # the latest of each kind, and when
@@ -55,7 +56,8 @@ class Journal:
                 self.current |= {
                     k: event[k] for k in ("mode", "reason", "plan_digest", "required_done")
                 }
-                if self.current["activities"] or event["mode"] != "solo":
+                self.history.appendleft(self.current)
+                if self.current["activities"] or event["reason"]:  # an idle agent writes nothing
                     self._ledger.append("history", self.current)
             case "disk_failed":
                 self._trouble("disk", f"the state folder cannot be written: {event['reason']}")

@@ -15,7 +15,7 @@ from mosaicd.daemon.log import log_json, log_line
 from mosaicd.daemon.notify import feed_watchdog, notify
 from mosaicd.daemon.service import Service
 from mosaicd.daemon.status import headline
-from mosaicd.execution.errors import first_cause
+from mosaicd.execution.ending import first_cause
 from mosaicd.execution.events import Event
 from mosaicd.fleet.table import ConfigError
 

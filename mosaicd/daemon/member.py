@@ -1,5 +1,6 @@
 """An agent as a member of one fleet: its network, and its cycles one after another."""
 
+import contextlib
 from collections.abc import Callable
 from typing import NoReturn
 
@@ -13,7 +14,7 @@ from mosaicd.daemon.host import Host
 from mosaicd.daemon.links import Links
 from mosaicd.daemon.settings import Settings
 from mosaicd.execution.courier import Courier
-from mosaicd.execution.errors import first_cause
+from mosaicd.execution.ending import first_cause
 from mosaicd.execution.events import Events
 from mosaicd.execution.jobs import Jobs
 from mosaicd.execution.ledger import Ledger
@@ -40,6 +41,7 @@ class Member:
         events: Events,
         runner: Runner,
         policy: Callable[[], str],
+        started: float,
     ) -> None:
         self.fleet, self.me, self._host, self._events = config.fleet, config.me, host, events
         node_config = config.node_config(durable=host.durable)
@@ -53,6 +55,7 @@ class Member:
             *(self.jobs, self._courier, self.links, settings, host.solver),
             Airtime(self.node.max_control_bytes, SEAL_OVERHEAD_BYTES + IP_UDP_BYTES),
             policy,
+            started + 2 * self.fleet.timing.clock_tolerance_s,
         )
         self.cycle: Cycle | None = None
         self.last: Cycle | None = None  # the latest to have reached its execute phase
@@ -96,6 +99,8 @@ class Member:
         except* OSError as errors:  # a full or failing disk; the next cycle tries again
             cycle.phase, cycle.missed_required = "idle", True
             self._events.emit("disk_failed", reason=str(first_cause(errors)))
+            with contextlib.suppress(OSError):
+                self.jobs.settle({}, ())  # what has expired may make the room
         self.last = cycle
 
     async def _next_opening(self, carry_on: Callable[[float], bool]) -> tuple[int, float] | None:

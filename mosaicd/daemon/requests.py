@@ -41,7 +41,7 @@ async def _plan(service: Service, request: Message, connection: Connection) -> M
 
 async def _history(service: Service, request: Message, connection: Connection) -> Message:
     last = msgspec.convert(request.get("last", 10), int)
-    return {"cycles": service.ledger.newest("history")[:last][::-1]}
+    return {"cycles": list(service.journal.history)[:last][::-1]}
 
 
 async def _logs(service: Service, request: Message, connection: Connection) -> Message:
@@ -55,7 +55,7 @@ async def _logs(service: Service, request: Message, connection: Connection) -> M
     else:
         # This agent's own tasks may have run on any agent that it shared a plan with.
         query.owner = query.owner or member.me.name
-        cycles = [c for c in service.ledger.newest("history") if query.cycle in (None, c["cycle"])]
+        cycles = [c for c in service.journal.history if query.cycle in (None, c["cycle"])]
         others = sorted(
             {a for c in [service.journal.current, *cycles[:5]] for a in c.get("agents", ())}
         )

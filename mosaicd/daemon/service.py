@@ -38,7 +38,7 @@ class Service:
         self.reload_error = ""
 
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
-        file, host = self.config.file, self.host
+        file, host, self._started = self.config.file, self.host, trio.current_time()
         clocks: dict[str, Any] = {"wall_s": host.wall_s, "uptime_s": host.uptime_s}
         with _locked(file.state):
             self.ledger = Ledger(
@@ -100,6 +100,7 @@ class Service:
             events=self.events,
             runner=self.host.wrap_runner(self._programs),
             policy=lambda: self.config.file.contingency,
+            started=self._started,
         )
         self.ledger.rebooted = False  # the first member has dealt with that
         self.logbook = Logbook(self.config.fleet, self.member.node, self.ledger)

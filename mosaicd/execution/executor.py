@@ -184,7 +184,8 @@ class Executor:
                 began = trio.current_time()
                 done = await self._send(step)
         self._close(step, done=done)
-        self._tell("transfer", step, done=done, took_s=round(trio.current_time() - began, 4))
+        took_s = round(trio.current_time() - began, 4)
+        self._tell("transfer", step, done=done, took_s=took_s, share=step.share[1] - step.share[0])
         if not done:
             way = "to" if step.kind == "send" else "from"
             why = self._partners.lost.get(step.number)

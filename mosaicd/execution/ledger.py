@@ -72,6 +72,7 @@ class Ledger:
                 self._db.executescript(_SCHEMA)
             rows = self._db.execute("SELECT id, state FROM jobs").fetchall()
         self.jobs = {Job.parse(job): msgspec.json.decode(row, type=JobState) for job, row in rows}
+        self._entered: dict[str, Any] = {}
         self._offset_s = self._join_steady_time(boot_id)
 
     def close(self) -> None:
@@ -89,16 +90,19 @@ class Ledger:
             return min(life_s, state.expires_wall_s - self._wall_s())
         return life_s
 
-    def enter_cycle(self, cycle: int) -> tuple[int, bool]:
+    def enter_cycle(self, cycle: int, *, begins_jobs: bool) -> tuple[int, bool]:
         """Returns the generation, and whether this very cycle was the last one entered.
 
         The generation rises whenever the clock has gone back, so a cycle number that comes round
-        again never repeats a job's name.
+        again never repeats a job's name. An agent with no jobs spares its disk the write.
         """
-        last = self.note("cycle", {"cycle": cycle - 1, "generation": 0})
+        last = self._entered or self.note("cycle", {"cycle": cycle - 1, "generation": 0})
         generation = last["generation"] + (cycle <= last["cycle"])
         seen = [self.steady_s(), self._wall_s()]
-        self.set_note("cycle", {"cycle": cycle, "generation": generation, "seen": seen})
+        entered = {"cycle": cycle, "generation": generation, "seen": seen}
+        if begins_jobs or self.jobs:
+            self.set_note("cycle", entered)
+        self._entered = entered
         return generation, cycle == last["cycle"]
 
     def save(self, job: Job) -> None:

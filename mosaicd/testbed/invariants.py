@@ -84,8 +84,11 @@ def custody(trace: Trace) -> Iterator[str]:
     """
     fleet, expiries = trace.scenario.fleet, _expiries(trace)
     used_s: dict[tuple[str, str], float] = {}
-    for event in _of(trace, "task_started"):
-        used_s.setdefault((event["job"], event["task"]), event["monotonic_s"])
+    for event in _of(trace, "task_started", "task_done"):
+        job = Job.parse(event["job"])
+        spec = fleet.pipelines[job.pipeline].tasks[event["task"]]
+        if event["event"] == "task_done" or fleet.pinned(spec, job.owner):  # it gets one try
+            used_s.setdefault((event["job"], event["task"]), event["monotonic_s"])
     handed_s: dict[tuple[str, str], float] = {}
     for event in _of(trace, "transfer", "product_posted"):
         if event.get("done", True):

@@ -86,7 +86,7 @@ def cycle_report(trace: Trace, number: int, events: list[Event]) -> Row:
         "tasks": list(_tasks(trace, events, origin_s)),
         "transfers": [
             {"from": e["agent"], "to": e["peer"], "job": e["job"], "name": e["task"]}
-            | {"status": "done" if e["done"] else "failed"}
+            | {"status": "done" if e["done"] else "failed", "share": round(e["share"], 4)}
             | _span(e, origin_s)
             for e in events
             if e["event"] == "transfer" and e["direction"] == "send"

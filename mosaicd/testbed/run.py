@@ -1,16 +1,19 @@
 """Runs a scenario from start to end, with real processes or in virtual time."""
 
 import contextlib
+import math
 import os
 import tempfile
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import trio
 import trio.testing
 
 from mosaicd.daemon.host import FastClock
+from mosaicd.execution.ending import until_signal
 from mosaicd.fleet.table import ConfigError
 from mosaicd.testbed.director import Director, Trace
 from mosaicd.testbed.faults import VIRTUAL_ONLY
@@ -29,10 +32,27 @@ _VIRTUAL_EPOCH_S = 1_800_000_000
 Observer = Callable[[Director], Awaitable[None]]
 
 
+class _PatientClock(FastClock):
+    """Never passes a deadline before the work due at it is done, so a slow machine only lags."""
+
+    _limit = math.inf
+
+    def current_time(self) -> float:
+        return min(super().current_time(), self._limit)
+
+    def deadline_to_sleep_time(self, deadline: float) -> float:
+        # trio asks this only once no task is ready to run.
+        self._limit = max(deadline, self.current_time())
+        return (deadline - super().current_time()) / self.speed
+
+
 def run_scenario(
     trace: Trace, options: Options, observer: Observer | None = None, *, paced: bool = False
-) -> None:
-    """Fills in `trace`. A virtual run goes as fast as it can, unless `paced` for a viewer."""
+) -> bool:
+    """Fills in `trace`, and returns False if a signal ended it early.
+
+    A virtual run goes as fast as it can, unless `paced` for a viewer.
+    """
     scenario = trace.scenario
     if not options.virtual:
         if kinds := [fault.kind for fault in scenario.faults if fault.kind in VIRTUAL_ONLY]:
@@ -41,11 +61,13 @@ def run_scenario(
             raise ConfigError(
                 f"{scenario.name} has over {MAX_PROCESSES} agents, which needs --virtual"
             )
-    clock: trio.abc.Clock = FastClock(time.monotonic(), options.speed or scenario.speed)
+    kind = _PatientClock if options.virtual else FastClock
+    clock: trio.abc.Clock = kind(time.monotonic(), options.speed or scenario.speed)
     if options.virtual and not paced:
         clock = trio.testing.MockClock(autojump_threshold=0)
     with tempfile.TemporaryDirectory(prefix="mosaicd-") as folder, _seeded_scheduler(options):
-        trio.run(_play, trace, options, Path(folder), observer, clock=clock)
+        play = partial(_play, trace, options, Path(folder), observer)
+        return trio.run(until_signal, play, clock=clock)
 
 
 @contextlib.contextmanager
@@ -71,7 +93,7 @@ async def _play(trace: Trace, options: Options, folder: Path, observer: Observer
 
 def _rewind(scenario: Scenario) -> None:
     """Set the clock to a little before cycle 0, so that the daemons have time to meet."""
-    clock, lead_s = trio.lowlevel.current_clock(), 1.5 * scenario.fleet.timing.broadcast_s
+    clock, lead_s = trio.lowlevel.current_clock(), 2 * scenario.fleet.timing.broadcast_s
     if isinstance(clock, FastClock):
         clock.origin = time.monotonic() + lead_s / clock.speed
     else:

@@ -45,8 +45,10 @@ def test_a_job_from_before_a_reboot_expires_once_the_clock_is_set(tmp_path):
 
 def test_a_cycle_number_that_comes_round_again_gets_a_new_generation(tmp_path):
     ledger, _ = boot(tmp_path)
-    entered = [ledger.enter_cycle(cycle) for cycle in (7, 8, 7, 8, 8)]
+    entered = [ledger.enter_cycle(cycle, begins_jobs=True) for cycle in (7, 8, 7, 8, 8)]
     assert entered == [(0, False), (0, False), (1, False), (1, False), (2, True)]
+    ledger.close()
+    assert boot(tmp_path)[0].enter_cycle(8, begins_jobs=True) == (3, True)
 
 
 @pytest.mark.parametrize("data", [b"", bytes(range(200))])

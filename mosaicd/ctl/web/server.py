@@ -120,5 +120,6 @@ async def serve(app: Any, host: str, port: int) -> None:
     click.echo(f"Open http://{show_address(*listener.getsockname()[:2])}/", err=True)
     config = hypercorn.Config()
     config.bind = [f"fd://{listener.detach()}"]
+    config.graceful_timeout = 0
     config.errorlog = logging.getLogger(__name__)  # quiet below warnings
     await hypercorn.trio.serve(app, config)

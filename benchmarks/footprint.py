@@ -1,0 +1,89 @@
+"""What a real daemon costs while it has no work, and how fast `status` answers."""
+
+import os
+import statistics
+import tempfile
+import time
+from pathlib import Path
+
+from mosaicd import Client
+from mosaicd.fleet.bundled import bundled
+from tests.support import ctl, daemon, make_fleet, wait_until
+
+IDLE_CYCLES = 2
+
+
+def proc(pid, name):
+    lines = Path(f"/proc/{pid}/{name}").read_text().splitlines()
+    return {
+        key: value.split()[0]
+        for key, _, value in (line.partition(":") for line in lines)
+        if value.split()
+    }
+
+
+def cpu_s(pid):
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def files(folder):
+    return {path: path.stat().st_mtime_ns for path in folder.rglob("*")}
+
+
+def status_s(folder):
+    began = time.perf_counter()
+    ctl("status", "-d", folder / "state/control.sock")
+    return time.perf_counter() - began
+
+
+def main():
+    # PUFFER with no housekeeping: idle until the rover offers science. The effort makes solves long.
+    fleet = (
+        (bundled("configs") / "puffer/fleet.toml")
+        .read_text()
+        .replace('"30s"', '"30s"\nstep = "0.1s"')
+    )
+    fleet = fleet.replace("required = true", "reward_level = 0").replace(
+        "per_cycle = 3", "per_cycle = 2"
+    )
+    fleet = fleet.replace("[levels]", "[planner]\neffort = 20\n[levels]")
+    with tempfile.TemporaryDirectory(dir=".") as scratch:
+        base, rover = make_fleet(
+            Path(scratch).absolute(), fleet=fleet, tasks="simulate = true\n"
+        ).values()
+        with daemon(base), daemon(rover) as process:
+            robot, pid = Client(rover / "state/control.sock"), process.pid
+            wait_until(lambda: robot.status()["mode"] == "shared")
+            before, began = (
+                (cpu_s(pid), int(proc(pid, "io")["write_bytes"]), files(rover / "state")),
+                time.monotonic(),
+            )
+            time.sleep(45 * IDLE_CYCLES)
+            share = (cpu_s(pid) - before[0]) / (time.monotonic() - began)
+            written = int(proc(pid, "io")["write_bytes"]) - before[1]
+            changed = [path.name for path, _ in files(rover / "state").items() - before[2].items()]
+            print(
+                f"idle for {IDLE_CYCLES} shared cycles: {share:.2%} of a core, {written} bytes written"
+            )
+            print(f"state files changed: {changed or 'none'}")
+            print(f"resident: {int(proc(pid, 'status')['VmRSS']) * 1024 / 1e6:.1f} MB")
+            idle = [status_s(rover) for _ in range(10)]
+            print(f"status, idle: median {statistics.median(idle):.2f} s, worst {max(idle):.2f} s")
+
+            robot.set_reward("science", 1)
+            robot.set_reward("housekeeping", 1)
+            cycle, solving = robot.status()["cycle"], []
+            wait_until(lambda: (now := robot.status())["cycle"] > cycle and now["phase"] == "plan")
+            solves = robot.status()["counters"]["solved"]
+            while robot.status()["counters"]["solved"] == solves:
+                solving.append(status_s(rover))
+            print(f"status, both daemons solving: {len(solving)} calls, worst {max(solving):.2f} s")
+            wait_until(lambda: robot.status()["phase"] == "idle")
+            print(
+                f"resident after a working cycle: {int(proc(pid, 'status')['VmRSS']) * 1024 / 1e6:.1f} MB"
+            )
+
+
+if __name__ == "__main__":
+    main()
