@@ -8,11 +8,12 @@ from transports.keys import generate_key, public_key
 from transports.links import LinkStats
 from transports.node import BundleInfo, Node, StoreStats
 from transports.origin import FileSlice
-from transports.records import BundleId
+from transports.records import GATEWAY, BundleId
 from transports.sealing import SEAL_OVERHEAD_BYTES
 from transports.udp import Socket, open_udp
 
 __all__ = [
+    "GATEWAY",
     "SEAL_OVERHEAD_BYTES",
     "BundleId",
     "BundleInfo",

@@ -19,6 +19,9 @@ class Contact:
     end_s: float
     rate_bps: float
     light_time_s: float = 0
+    # The rate is a guess or a measurement. It guides routing, but the link finds its own pace:
+    # paced at its own last measurement, a link could only ever measure slower.
+    estimated: bool = False
 
 
 class ContactPlanError(ValueError):

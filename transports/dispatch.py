@@ -73,6 +73,10 @@ class Dispatcher:
         if peer in self._used:
             self._links.configure(peer, *self.router.link(peer, self._wall_s()))
 
+    def sent_bytes(self, key: BundleId) -> int:
+        backlog = self._links.backlog(self.hops.get(key, GATEWAY))
+        return 0 if backlog is None else backlog.sent_bytes(key)
+
     def step(self, now_s: float) -> float:
         """Route what needs it. Returns when to call again."""
         if not self._records:
@@ -100,7 +104,7 @@ class Dispatcher:
         self._change_s = self.router.graph.next_change_s(wall_s)
         self.router.graph.clear_bookings()
         self._unrouted = sorted(self._records.values(), key=lambda r: (r.priority, -r.order))
-        self._used = {peer: None for peer in self._used if self._links.sender(peer)}
+        self._used = {peer: None for peer in self._used if self._links.backlog(peer)}
         for peer in self._used:
             self.configure(peer)
 
@@ -128,12 +132,11 @@ class Dispatcher:
 
     def _is_half_sent(self, key: BundleId, hop: int, wall_s: float) -> bool:
         """The graph counts a bundle's whole size, but the next contact need only carry the rest."""
-        sender = self._links.sender(hop)
-        return bool(sender and sender.under_way(key) and self.router.graph.upcoming(hop, wall_s))
+        return bool(self.sent_bytes(key) and self.router.graph.upcoming(hop, wall_s))
 
     def _withdraw(self, record: Record) -> None:
         hop = self.hops.pop(record.key, None)
         if hop == GATEWAY and self._gateway:
             self._gateway.remove(record)
-        elif hop is not None and (sender := self._links.sender(hop)) is not None:
-            sender.remove(record)
+        elif hop is not None and (backlog := self._links.backlog(hop)) is not None:
+            backlog.remove(record)

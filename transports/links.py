@@ -10,6 +10,7 @@ import trio
 from transports import frames, sealing
 from transports import index as sql
 from transports.addresses import AddressBook, Resolver
+from transports.backlog import Backlog
 from transports.config import IP_UDP_BYTES, Address, NodeConfig, Peer
 from transports.files import BundleLost
 from transports.index import StoreFull
@@ -126,12 +127,12 @@ class Links:
                 link.sender = Sender(self._datagram_bytes, link.seal.sent, self._read)
                 if trio.current_time() - link.heard_s <= LIVE_S:
                     link.sender.flow.confirm()
-            link.sender.add(record)
+            link.sender.backlog.add(record)
             self._busy[peer] = link
 
-    def sender(self, peer: int) -> Sender | None:
+    def backlog(self, peer: int) -> Backlog | None:
         link = self._links.get(peer)
-        return link.sender if link else None
+        return link.sender.backlog if link and link.sender else None
 
     def configure(self, peer: int, rate_bps: float | None, light_time_s: float) -> None:
         link = self._links.get(peer)

@@ -22,7 +22,7 @@ from transports.dispatch import Dispatcher
 from transports.intake import Intake
 from transports.links import Links, LinkStats, Listener
 from transports.origin import Envelope, FileSlice, Origin
-from transports.records import BundleId, is_authenticated
+from transports.records import BundleId, Record, is_authenticated
 from transports.sealing import SEAL_OVERHEAD_BYTES
 from transports.store import Store
 from transports.udp import Socket
@@ -51,7 +51,7 @@ class BundleInfo:
     priority: int
     lifetime_left_s: float
     authenticated: bool
-    next_hop: int | None  # the peer that it is queued for; -1 for the gateway
+    next_hop: int | None  # the peer that it is queued for, or GATEWAY
 
 
 class Node:
@@ -125,6 +125,14 @@ class Node:
                     now_s = trio.current_time()
                     due_s = min(self._custody.expire(now_s), self._dispatcher.step(now_s))
                     await self._work.wait(min(due_s, self._links.emit(now_s)))
+
+    @property
+    def closed(self) -> bool:
+        return self._store.closed
+
+    async def sync(self) -> None:
+        """Until every release and cancellation so far would survive a power cut."""
+        await self._store.sync()
 
     def close(self) -> None:
         """Needed only for a node that never ran."""
@@ -276,21 +284,15 @@ class Node:
 
     def bundles(self, limit: int = 1000) -> list[BundleInfo]:
         """The oldest bundles in the store."""
-        now_s = self._store.steady_s()
-        return [
-            BundleInfo(
-                record.key,
-                record.source,
-                record.destination,
-                record.service,
-                record.payload_size,
-                record.priority,
-                max(record.expires_s - now_s, 0),
-                is_authenticated(record.key),
-                self._dispatcher.hops.get(record.key),
-            )
-            for record in islice(self._store.records.values(), limit)
-        ]
+        return [self._describe(record) for record in islice(self._store.records.values(), limit)]
+
+    def bundle(self, id: BundleId) -> BundleInfo | None:
+        record = self._store.records.get(id)
+        return self._describe(record) if record else None
+
+    def sent_bytes(self, id: BundleId) -> int:
+        """About how much of a bundle has gone to its next hop."""
+        return self._dispatcher.sent_bytes(id)
 
     def arriving(self) -> list[tuple[BundleId, int, int]]:
         """Id, bytes held and size of each bundle that has only partly arrived."""
@@ -299,6 +301,19 @@ class Node:
     def open_payload(self, id: BundleId) -> BinaryIO:
         """The payload of any stored bundle. Raises FileNotFoundError."""
         return self._store.open_payload(id)
+
+    def _describe(self, record: Record) -> BundleInfo:
+        return BundleInfo(
+            record.key,
+            record.source,
+            record.destination,
+            record.service,
+            record.payload_size,
+            record.priority,
+            max(record.expires_s - self._store.steady_s(), 0),
+            is_authenticated(record.key),
+            self._dispatcher.hops.get(record.key),
+        )
 
     def _reconsider(self, *, routes_changed: bool = False) -> None:
         if self._dispatcher:

@@ -70,7 +70,7 @@ class Router:
         if contact is None:
             return rate_bps, 0
         if rate_bps is None and contact.start_s <= wall_s:
-            rate_bps = contact.rate_bps
+            rate_bps = None if contact.estimated else contact.rate_bps
         elif rate_bps is None and not self._is_live(peer):
             rate_bps = 0  # expected later, and no sign of it yet
         return rate_bps, contact.light_time_s

@@ -79,7 +79,7 @@ async def test_a_full_disk_refuses_loses_nothing_and_recovers(
         await fleet.send(1, 2, payload)
         await trio.sleep(120)
         assert fleet[2].stats().full
-        assert fleet[2].stats().counters["write_errors"] < 100  # it is not hammered
+        assert fleet.medium.sent_bytes[1] < 0.05 * 120 * 1e6 / 8  # retries leave the link free
         assert fleet[1].stats().bundles == fleet[2].stats().bundles == 1
         monkeypatch.undo()
         database.execute("PRAGMA max_page_count = 1000000")
