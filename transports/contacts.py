@@ -57,15 +57,18 @@ def read_ion_plan(text: str, origin_s: float) -> list[Contact]:
                     if len(when) != 1:
                         raise ValueError("expected @ TIME")
                     reference_s = origin_s if when == ["0"] else _time(when[0], origin_s)
-                case ["a", "contact", *fields]:
+                case ["a" | "add", "contact", *fields]:
                     contacts += _contact(fields, reference_s)
-                case ["a", "range", *fields]:
+                case ["a" | "add", "range", *fields]:
                     if len(fields) != 5:
                         raise ValueError("expected a range START STOP A B LIGHT_SECONDS")
                     span = _span(fields, reference_s)
                     ranges[span.a, span.b].append(span)
-                case ["a", *_]:
+                case ["a" | "add", *_]:
                     raise ValueError("expected a contact or a range")
+                case [command, "contact" | "range", *_] if command[0] not in "il":
+                    # Skipping a change or a deletion would silently give another plan.
+                    raise ValueError("contacts and ranges can only be added, with `a`")
         except ValueError as error:
             raise ContactPlanError(f"line {number}: {error}: {line.strip()[:100]!r}") from None
     return [

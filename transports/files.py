@@ -1,5 +1,6 @@
 """The files of large bundles, whole or still arriving."""
 
+import contextlib
 import errno
 import io
 import os
@@ -11,6 +12,8 @@ if TYPE_CHECKING:
 
 _MAX_OPEN = 16
 _SUFFIX = ".bundle"
+_SPARE = "spare"
+_SPARE_BYTES = 1 << 20
 
 
 class BundleLost(OSError):
@@ -21,6 +24,7 @@ class Files:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._open: dict[bytes, int] = {}
+        self._has_spare = False
 
     def path(self, key: bytes) -> Path:
         return self.folder / (key.hex() + _SUFFIX)
@@ -58,6 +62,20 @@ class Files:
         if key in self._open:
             os.close(self._open.pop(key))
         self.path(key).unlink(missing_ok=True)
+
+    def keep_spare(self) -> None:
+        """Hold some of the disk back. Even a deletion needs room, to be recorded."""
+        if not self._has_spare:
+            with contextlib.suppress(OSError):  # it is full now; the next bundle tries again
+                path = self.folder / _SPARE
+                if not path.exists() or path.stat().st_size < _SPARE_BYTES:
+                    path.write_bytes(bytes(_SPARE_BYTES))
+                self._has_spare = True
+
+    def give_up_spare(self) -> None:
+        self._has_spare = False
+        with contextlib.suppress(OSError):  # already gone, or the disk has turned read-only
+            (self.folder / _SPARE).unlink()
 
     def close(self) -> None:
         while self._open:

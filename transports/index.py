@@ -75,6 +75,7 @@ class Index:
         if version not in (0, STORE_VERSION):
             raise sqlite3.DatabaseError(f"it has version {version}; this is {STORE_VERSION}")
         run(f"PRAGMA synchronous = {'NORMAL' if durable else 'OFF'}")
+        run("PRAGMA secure_delete = OFF")  # or deleting a bundle writes as much as storing it
         if not durable:
             run("PRAGMA journal_mode = MEMORY")
         elif version == 0:

@@ -72,8 +72,15 @@ class Intake:
     def take(self, peer: int, segment: Segment, steady_s: float) -> bool:
         """Store a segment. True if its sender should be told how the bundle stands."""
         key, start, data = segment.key, segment.offset, segment.data
-        partial = self._partials.get(key) or self._begin(peer, segment, steady_s)
-        if partial is None or not data or partial.size != segment.size:
+        partial = self._partials.get(key)
+        if partial and partial.size != segment.size:  # one of the two copies has crossed a gateway
+            if partial.whole or steady_s - partial.touched_s < _ABANDONED_S:
+                self._refuse(key, Status.FULL)
+                return True
+            self._drop(partial)
+            partial = None
+        partial = partial or self._begin(peer, segment, steady_s)
+        if partial is None or not data:
             return True
         end = start + len(data)
         partial.peer, partial.touched_s = peer, steady_s
@@ -97,12 +104,14 @@ class Intake:
         """None while the bundle is being synced: the news of that follows by itself."""
         if key in self._unsynced:
             return None
+        if key in self._refusals:
+            return Report(key, hops, self._refusals.pop(key))
         if partial := self._partials.get(key):
             return Report(key, hops, Status.HELD, tuple(partial.held))
         record = self._store.records.get(key)
         if hops <= (record.hops if record else self._store.gone_at_hops(key)):
             return Report(key, hops, Status.DONE)
-        return Report(key, hops, self._refusals.pop(key, Status.HELD))
+        return Report(key, hops, Status.HELD)
 
     def take_whole(self, entry: Record, data: bytes) -> bool:
         """Store a bundle from the gateway. False for a duplicate. Raises StoreFull."""

@@ -12,6 +12,7 @@ from transports.udp import Handler
 
 _MAX_EARLY = 256  # datagrams kept for a socket that is open but not yet listening
 _PORT = 4556
+_TICK_S = 1 / 1024  # arrivals within one tick share a wake-up, which costs more than they do
 
 
 class Air:
@@ -25,18 +26,22 @@ class Air:
 
     def send(self, sender: int, receiver: int, datagram: bytes) -> None:
         self._medium.send(sender, receiver, datagram, trio.current_time())
-        arrival_s = self._medium.next_arrival_s()
+        arrival_s = self._next_tick_s()
         if self._sleep is not None and arrival_s < self._wake_s:
             self._sleep.deadline = self._wake_s = arrival_s  # cheaper than waking the task
 
     async def run(self) -> None:
         while True:
-            self._wake_s = self._medium.next_arrival_s()
+            self._wake_s = self._next_tick_s()
             with trio.CancelScope(deadline=self._wake_s) as self._sleep:
                 await trio.sleep_forever()
             self._sleep = None
             for arrival in self._medium.arrivals(trio.current_time()):
                 self._deliver(*arrival)
+
+    def _next_tick_s(self) -> float:
+        at_s = self._medium.next_arrival_s()
+        return at_s if at_s == math.inf else at_s + -at_s % _TICK_S
 
 
 class MemorySocket:

@@ -59,7 +59,10 @@ class Router:
                 hop = route.nodes[0] if route else None
             if hop is not None and hop in self._members:
                 return hop
-            if self._fits_gateway(record, destination if hop is None else hop):
+            hop = destination if hop is None else hop
+            # Nothing is acknowledged there, so what is sent before a planned contact is lost.
+            contact = self.graph.upcoming(hop, wall_s)
+            if self._fits_gateway(record, hop) and not (contact and contact.start_s > wall_s):
                 return GATEWAY
         return None
 

@@ -148,8 +148,10 @@ class Store:
         """Record a bundle whose room is reserved. Raises StoreFull, and then it still is."""
         self._order = record.order = self._order + 1
         # Removals that a full disk held up go first, or a bundle could be recorded twice.
-        self._write(*self._unwritten_statements(), sql.insert(record, data), *also)
-        self._unwritten.clear()
+        self._write_removals()
+        self._write(sql.insert(record, data), *also)
+        if self.durable:
+            self.files.keep_spare()
         self.records[record.key] = record
         heapq.heappush(self._expiries, (record.expires_s, record.key))
         if self._refusal[1] is None:
@@ -176,8 +178,7 @@ class Store:
         if not self._unwritten:
             return
         try:
-            self._write(*self._unwritten_statements())
-            self._unwritten.clear()
+            self._write_removals()
             if self._removals % _PURGE_EVERY == 0:
                 self._purge()
             self._removals += 1
@@ -230,8 +231,16 @@ class Store:
     def _is_current(self, expires_s: float, key: BundleId) -> bool:
         return key in self.records and self.records[key].expires_s == expires_s
 
-    def _unwritten_statements(self) -> list[Statement]:
-        return [statement for _, group in self._unwritten.values() for statement in group]
+    def _write_removals(self) -> None:
+        """One at a time: each frees room for the next."""
+        while self._unwritten:
+            key = next(iter(self._unwritten))
+            try:
+                self._write(*self._unwritten[key][1])
+            except StoreFull:
+                self.files.give_up_spare()
+                self._write(*self._unwritten[key][1])
+            del self._unwritten[key]
 
     def _write(self, *statements: Statement) -> None:
         if self.closed:

@@ -10,11 +10,12 @@ from dataclasses import replace
 import cbor2
 import pytest
 import trio
+import trio.testing
 
 from mosaicd.testbed.radio import open_radio
 from tests.transports.fleet import EPOCH_S, SERVICE, key, noise, open_fleet, take, until
 from tests.transports.samples import make, needs_shared, raw
-from transports import GatewayConfig, Node, NodeConfig, Peer, open_udp, public_key
+from transports import Contact, GatewayConfig, Node, NodeConfig, Peer, open_udp, public_key
 from transports.border import Border, Refused
 from transports.bp import bpsec, extensions, rules
 from transports.bp import bundle as bp
@@ -117,6 +118,16 @@ async def test_duplicates_keepalives_and_rubbish_deliver_nothing(tmp_path):
         assert [await take(fleet[1]), await take(fleet[1])] == [b"a", b"b"]
         counters = fleet[1].stats().counters
         assert (counters["gateway_duplicates"], counters["gateway_malformed"]) == (1, 2)
+
+
+async def test_the_gateway_waits_for_its_planned_contact(tmp_path):
+    async with open_gateway(tmp_path) as (fleet, far):
+        fleet[1].set_contacts([Contact(1, 90, EPOCH_S + 100, EPOCH_S + 200, 1e6)])
+        id = await fleet.send(1, 90, b"not yet")
+        await trio.testing.wait_all_tasks_blocked()
+        assert fleet[1].bundle(id).next_hop is None
+        fleet[1].set_contacts([Contact(1, 90, EPOCH_S, EPOCH_S + 200, 1e6)])
+        assert (await far.receive()).payload == b"not yet"
 
 
 async def test_strangers_cannot_fill_the_store(tmp_path):

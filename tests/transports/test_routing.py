@@ -49,6 +49,7 @@ def test_ions_times_ranges_and_other_commands():
         "a contact +0 +9 1 2 5 1.5",
         "a contcat +0 +9 1 2 5",
         "a range +0 +9 1 2 -1",
+        "d contact +0 1 2",
         "@ 2030/13/01-00:00:00",
         "a\0 \0c\0",
     ],
@@ -118,12 +119,12 @@ async def test_a_backlog_waits_in_silence_and_drains_when_its_contact_opens(
     async with open_fleet(tmp_path) as fleet:
         fleet.join(1, 2, told=False)
         fleet[1].set_contacts(plan((1, 2, 100, 200)))
-        for n in range(1500):
+        for n in range(600):
             await fleet.send(1, 2, b"%d" % n)
         await trio.sleep_until(99.9)
         assert fleet.medium.sent_bytes[1] == 0
-        assert [await take(fleet[2]) for _ in range(1500)] == [b"%d" % n for n in range(1500)]
-        assert trio.current_time() < 103
+        assert [await take(fleet[2]) for _ in range(600)] == [b"%d" % n for n in range(600)]
+        assert trio.current_time() < 101.5
 
 
 async def test_a_transfer_finishes_in_a_contact_too_small_for_all_of_it(tmp_path, autojump_clock):

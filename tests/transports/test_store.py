@@ -87,6 +87,20 @@ async def test_a_full_disk_refuses_loses_nothing_and_recovers(
         assert not fleet[2].stats().full
 
 
+async def test_a_release_that_the_disk_refuses_is_recorded_later(tmp_path, autojump_clock):
+    def refuse(*statements):
+        raise StoreFull("database or disk is full")
+
+    async with open_fleet(tmp_path) as fleet:
+        await fleet.send(1, 1, b"once")
+        fleet[1]._store.index.write = refuse
+        assert await take(fleet[1]) == b"once"
+        await trio.sleep(20)
+        del fleet[1]._store.index.write
+        await trio.sleep(20)
+        assert list(fleet[1]._store.index.records()) == []
+
+
 async def test_an_abandoned_transfer_gives_its_room_back(tmp_path, autojump_clock):
     async with open_fleet(tmp_path, 3, quota_bytes=600_000) as fleet:
         fleet.join(1, 2)
