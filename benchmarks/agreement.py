@@ -40,7 +40,7 @@ def main():
         print(
             f"{name}: all five committed to one plan in {shared} of {args.cycles} cycles; "
             f"no watchdog fired in {calm}; {summary['required_done']} of "
-            f"{summary['required_due']} required tasks done; {len(summary['violations'])} violations"
+            f"{summary['required_due']} required tasks; violations: {summary['violations']}"
         )
 
 

@@ -22,6 +22,10 @@ def proc(pid, name):
     }
 
 
+def resident_mb(pid):
+    return int(proc(pid, "status")["VmRSS"]) * 1024 / 1e6
+
+
 def cpu_s(pid):
     fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
@@ -38,7 +42,7 @@ def status_s(folder):
 
 
 def main():
-    # PUFFER with no housekeeping: idle until the rover offers science. The effort makes solves long.
+    # PUFFER with nothing required, so idle until the rover offers work. Solves are made long.
     fleet = (
         (bundled("configs") / "puffer/fleet.toml")
         .read_text()
@@ -48,7 +52,7 @@ def main():
         "per_cycle = 3", "per_cycle = 2"
     )
     fleet = fleet.replace("[levels]", "[planner]\neffort = 20\n[levels]")
-    with tempfile.TemporaryDirectory(dir=".") as scratch:
+    with tempfile.TemporaryDirectory(dir=".", prefix=".footprint-") as scratch:
         base, rover = make_fleet(
             Path(scratch).absolute(), fleet=fleet, tasks="simulate = true\n"
         ).values()
@@ -63,11 +67,9 @@ def main():
             share = (cpu_s(pid) - before[0]) / (time.monotonic() - began)
             written = int(proc(pid, "io")["write_bytes"]) - before[1]
             changed = [path.name for path, _ in files(rover / "state").items() - before[2].items()]
-            print(
-                f"idle for {IDLE_CYCLES} shared cycles: {share:.2%} of a core, {written} bytes written"
-            )
+            print(f"idle, {IDLE_CYCLES} cycles: {share:.2%} of a core, {written} bytes written")
             print(f"state files changed: {changed or 'none'}")
-            print(f"resident: {int(proc(pid, 'status')['VmRSS']) * 1024 / 1e6:.1f} MB")
+            print(f"resident: {resident_mb(pid):.1f} MB")
             idle = [status_s(rover) for _ in range(10)]
             print(f"status, idle: median {statistics.median(idle):.2f} s, worst {max(idle):.2f} s")
 
@@ -80,9 +82,7 @@ def main():
                 solving.append(status_s(rover))
             print(f"status, both daemons solving: {len(solving)} calls, worst {max(solving):.2f} s")
             wait_until(lambda: robot.status()["phase"] == "idle")
-            print(
-                f"resident after a working cycle: {int(proc(pid, 'status')['VmRSS']) * 1024 / 1e6:.1f} MB"
-            )
+            print(f"resident after a working cycle: {resident_mb(pid):.1f} MB")
 
 
 if __name__ == "__main__":

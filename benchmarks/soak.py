@@ -36,7 +36,8 @@ async def observe(director):
             files = [path for path in service.config.file.state.rglob("*") if path.is_file()]
             products = sum(path.stat().st_size for path in files if path.parent.name == "products")
             print(
-                f"cycle {cycle:3} {name:6} memory {held_bytes(service, director.trace) / 1e3:5.0f} kB, "
+                f"cycle {cycle:3} {name:6} "
+                f"memory {held_bytes(service, director.trace) / 1e3:5.0f} kB, "
                 f"live products {products / 1e3:5.0f} kB, rest of the state folder "
                 f"{(sum(path.stat().st_size for path in files) - products) / 1e3:5.0f} kB",
                 flush=True,

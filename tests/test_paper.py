@@ -46,8 +46,9 @@ def test_a_rover_that_offloads_housekeeping_collects_three_times_as_much():
 def test_a_relay_analyses_a_sample_on_its_way_to_the_base():
     _, report = run("assembly-line", 1)
     assert any(
-        hops(report, row["job"], "collect") == [("rover1", row["agent"])]
-        and hops(report, row["job"], "analyze") == [(row["agent"], "base")]
+        row["agent"] not in (row["owner"], "base")
+        and hops(report, row["job"], "collect")[-1][1] == row["agent"]
+        and hops(report, row["job"], "analyze")[-1][1] == "base"
         and done_tasks(report, job=row["job"], name="store")
         for row in done_tasks(report, name="analyze")
     )

@@ -16,6 +16,7 @@ T = TypeVar("T")
 # Waits until a socket can be written (True) or read (False), for at most some seconds.
 Wait = Callable[[socket.socket, bool, float | None], Awaitable[None]]
 
+SERVICE_FOLDER = Path("/etc/mosaicd")
 SERVICE_SOCKET = Path("/run/mosaicd/control.sock")
 
 
@@ -23,14 +24,16 @@ def find_socket() -> Path:
     """$MOSAICD_SOCKET; else that of the agent.toml in this folder; else the systemd service's."""
     if path := os.environ.get("MOSAICD_SOCKET"):
         return Path(path)
-    if Path("agent.toml").exists():
-        from mosaicd.fleet.agent_file import load_agent_file  # imported late, for a quick start
+    return socket_of(Path("agent.toml")) if Path("agent.toml").exists() else SERVICE_SOCKET
 
-        local = load_agent_file(Path("agent.toml")).socket
-        # The same folder may have been installed as the service's configuration.
-        if os.path.exists(local) or not SERVICE_SOCKET.parent.exists():  # noqa: PTH110
-            return local
-    return SERVICE_SOCKET
+
+def socket_of(agent_file: Path) -> Path:
+    from mosaicd.fleet.agent_file import load_agent_file  # imported late, for a quick start
+
+    file = load_agent_file(agent_file)
+    # Only the service itself is told where systemd keeps its socket.
+    by_default = file.socket == file.state / "control.sock"
+    return SERVICE_SOCKET if by_default and file.path.parent == SERVICE_FOLDER else file.socket
 
 
 @contextlib.contextmanager

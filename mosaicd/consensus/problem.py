@@ -129,18 +129,20 @@ def _require(
         job.owner in task.costs for task in to_run
     ):
         local_s = sum(whole_steps_s(fleet.timing, task.costs[job.owner].time_s) for task in to_run)
-    if local_s > spare_s[job.owner]:
-        return [replace(task, reward=NEEDY_REWARD) if task.costs else task for task in graph]
-    spare_s[job.owner] -= local_s
-    wary = world.records[fleet.by_name[job.owner].index].extension.wary
-    # The last tasks always stay at home, so that the owner knows whether the job got done.
-    needed = {need for task in graph for (need,) in task.needs}
-    return [
-        replace(task, required=True, costs={job.owner: task.costs[job.owner]})
-        if task.costs and (wary or task.name not in needed)
-        else replace(task, required=bool(task.costs))
-        for task in graph
-    ]
+    fits = local_s <= spare_s[job.owner]
+    spare_s[job.owner] -= local_s if fits else 0
+    wary = fits and world.records[fleet.by_name[job.owner].index].extension.wary
+    posed = []
+    for task in graph:
+        # The last tasks always stay at home, so that the owner knows whether the job got done.
+        if wary or not work.pipeline.consumers(split_task_id(task.name)[1]):
+            task = replace(
+                task, costs={a: cost for a, cost in task.costs.items() if a == job.owner}
+            )
+        if task.costs:
+            task = replace(task, required=True) if fits else replace(task, reward=NEEDY_REWARD)
+        posed.append(task)
+    return posed
 
 
 def _goodput(fleet: Fleet, rate_bps: float) -> float:

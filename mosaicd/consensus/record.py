@@ -11,8 +11,8 @@ from mosaicd.fleet.model import LINK_LEVELS, REWARD_SLOTS
 
 MAX_FORECASTS = 16
 MAX_CARRIED = 12
-MAX_EXTENSION_BYTES = 511  # its length is nine bits; both lists at their longest fit
-_LENGTH_BITS = 9
+MAX_EXTENSION_BYTES = 640  # both lists at their longest fit, and it fits the smallest datagram
+_LENGTH_BITS = 10
 
 Byte = Annotated[int, msgspec.Meta(ge=0, le=255)]
 Short = Annotated[int, msgspec.Meta(ge=0, lt=1 << 16)]
@@ -37,6 +37,7 @@ class Carried(msgspec.Struct, frozen=True, array_like=True):
     serial: Word
     held: Word
     spent: Word
+    cycles_left: Short = 0  # after this one
 
 
 class Extension(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True):

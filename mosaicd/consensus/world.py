@@ -69,6 +69,7 @@ class Work:
 
     pipeline: Pipeline
     factors: dict[str, float]  # of the reward, for each task on offer
+    cycles_left: int  # after this one
     spent: set[str] = field(default_factory=set)
     holders: dict[str, list[str]] = field(default_factory=dict)
 
@@ -89,7 +90,9 @@ def jobs_of(fleet: Fleet, world: World) -> dict[Job, Work]:
         for carried in record.extension.carried:
             if job := _carried_job(fleet, carried, holder):
                 pipeline = fleet.pipelines[job.pipeline]
-                work = jobs.setdefault(job, Work(pipeline, dict.fromkeys(pipeline.tasks, 1)))
+                factors = dict.fromkeys(pipeline.tasks, 1.0)
+                work = jobs.setdefault(job, Work(pipeline, factors, carried.cycles_left))
+                work.cycles_left = min(work.cycles_left, carried.cycles_left)
                 work.spent.update(_from_mask(pipeline, carried.spent))
                 for task in _from_mask(pipeline, carried.held):
                     work.holders.setdefault(task, []).append(holder)
@@ -99,13 +102,17 @@ def jobs_of(fleet: Fleet, world: World) -> dict[Job, Work]:
         for pipeline in fleet.owned(holder):
             if pipeline.required and pipeline.name not in resumed:
                 job = Job(holder, pipeline.name, world.cycle, first)
-                jobs[job] = Work(pipeline, dict.fromkeys(pipeline.tasks, 1))
+                jobs[job] = _fresh(fleet, pipeline, dict.fromkeys(pipeline.tasks, 1))
         for slot, level in zip(fleet.slots(holder), record.rewards, strict=False):
             if level:
                 job = Job(holder, slot.pipeline, world.cycle, first + slot.instance)
-                work = jobs.setdefault(job, Work(fleet.pipelines[slot.pipeline], {}))
+                work = jobs.setdefault(job, _fresh(fleet, fleet.pipelines[slot.pipeline], {}))
                 work.factors[slot.task] = fleet.reward_factors[level]
     return jobs
+
+
+def _fresh(fleet: Fleet, pipeline: Pipeline, factors: dict[str, float]) -> Work:
+    return Work(pipeline, factors, int(pipeline.expiry_s / fleet.timing.period_s + 1e-9) - 1)
 
 
 def _carried_job(fleet: Fleet, carried: Carried, holder: str) -> Job | None:

@@ -10,11 +10,13 @@ from pathlib import Path
 
 import click
 
+from mosaicd.client.dial import SERVICE_FOLDER
 from mosaicd.consensus.problem import alone_s, whole_steps_s
 from mosaicd.ctl.output import json_option, plain, print_json
 from mosaicd.daemon.config import Config, load_config, with_ion_contacts
+from mosaicd.execution.ledger import MAX_JOBS
 from mosaicd.fleet.fleet_file import load_fleet
-from mosaicd.fleet.model import Fleet
+from mosaicd.fleet.model import ANY, OWNER, Fleet
 from mosaicd.fleet.table import read_toml
 
 _IMPORT_TIMEOUT_S = 60
@@ -33,7 +35,7 @@ def check(paths: tuple[Path, ...], as_json: bool) -> None:
     Exits with 2 if a file cannot be loaded, and with 1 if it loads but would not work.
     """
     if not paths:
-        paths = (Path("agent.toml") if Path("agent.toml").exists() else Path("/etc/mosaicd"),)
+        paths = (Path("agent.toml") if Path("agent.toml").exists() else SERVICE_FOLDER,)
     problems: list[str] = []
     warnings: list[str] = []
     digests: dict[str, str] = {}
@@ -92,6 +94,9 @@ def _fleet_problems(fleet: Fleet) -> Iterator[str]:
 
 def _fleet_warnings(fleet: Fleet) -> Iterator[str]:
     for pipeline in fleet.pipelines.values():
+        jobs = len(pipeline.owners) * pipeline.per_cycle * pipeline.expiry_s / fleet.timing.period_s
+        if jobs > MAX_JOBS and any(t.runs_on not in (OWNER, ANY) for t in pipeline.tasks.values()):
+            yield f"{pipeline.name} could outgrow a helper's memory of jobs; cut its expiry"
         for task in pipeline.tasks.values():
             times_s = [whole_steps_s(fleet.timing, time_s) for time_s in task.time_s.values()]
             if min(times_s, default=0) > fleet.timing.horizon_s + 1e-9:

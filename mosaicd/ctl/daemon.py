@@ -9,7 +9,6 @@ import click
 
 from mosaicd.client import dial
 from mosaicd.client.protocol import VERSION, Connection
-from mosaicd.fleet.agent_file import load_agent_file
 
 _ANSWER_TIMEOUT_S = 15
 
@@ -18,7 +17,7 @@ def _resolve(context: click.Context, option: click.Parameter, path: Path | None)
     if path is None:
         return dial.find_socket()
     path = path / "agent.toml" if path.is_dir() else path
-    return load_agent_file(path).socket if path.suffix == ".toml" else path
+    return dial.socket_of(path) if path.suffix == ".toml" else path
 
 
 socket_option = click.option(

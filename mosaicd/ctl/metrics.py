@@ -47,7 +47,11 @@ def _families(status: dict[str, Any]) -> Iterator[Metric]:
         ("store_quota_bytes", "The store's quota", store["quota_bytes"]),
         ("store_full", "Whether new bundles are refused", store["full"]),
         ("product_bytes", "Space that products take", store["product_bytes"]),
-        ("carried_jobs", "Jobs on offer for the next cycle", store["carried_jobs"]),
+        (
+            "carried_jobs",
+            "Unfinished jobs that this agent holds products of",
+            store["carried_jobs"],
+        ),
     ):
         if value is not None:
             yield GaugeMetricFamily(f"mosaicd_{name}", about, value)

@@ -65,14 +65,12 @@ async def _attend(service: Service, seats: trio.CapacityLimiter, stream: trio.So
             await connection.send({"error": f"the daemon already has {MAX_CLIENTS} clients"})
             return
         try:
-            reply = await _answer(service, connection)
+            await _answer(service, connection)
         finally:
             seats.release()
-        if reply is not None:
-            await connection.send(reply)
 
 
-async def _answer(service: Service, connection: Connection) -> dict[str, Any] | None:
+async def _answer(service: Service, connection: Connection) -> None:
     try:
         with trio.fail_after(_REQUEST_TIMEOUT_S):
             request = await connection.receive()
@@ -80,10 +78,11 @@ async def _answer(service: Service, connection: Connection) -> dict[str, Any] | 
             raise ValueError(f"this daemon speaks version {VERSION} of the control protocol")
         if (operation := request.pop("op", None)) not in list(_HANDLERS):
             raise ValueError(f"this daemon knows no request {operation!r}")
-        return await _HANDLERS[operation](service, request, connection)
+        if (reply := await _HANDLERS[operation](service, request, connection)) is not None:
+            await connection.send(reply)
     except ConnectionError:
         raise
     except (ValueError, msgspec.ValidationError, DaemonError) as error:
-        return {"error": str(error)}
+        await connection.send({"error": str(error).encode(errors="replace").decode()})
     except OSError as error:
-        return {"error": error.strerror or str(error)}
+        await connection.send({"error": error.strerror or type(error).__name__})

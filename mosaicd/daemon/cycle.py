@@ -14,7 +14,7 @@ from mosaicd.consensus.plan import Plan, PlanError, checked_plan
 from mosaicd.consensus.problem import build_problem, capability
 from mosaicd.consensus.record import Extension, Record
 from mosaicd.consensus.wire import Kind, cycle_tag
-from mosaicd.consensus.world import Job, World, jobs_of
+from mosaicd.consensus.world import World, jobs_of
 from mosaicd.daemon.links import Links
 from mosaicd.daemon.settings import Settings
 from mosaicd.daemon.solver import Solve, Solver
@@ -113,13 +113,14 @@ class Cycle:
         self.phase = "plan"
         agreement = await self._agree(self.world)
         self.phase = "execute"
-        await self._execute(self.world, agreement, list(required))
+        await self._execute(self.world, agreement)
         self.phase = "idle"
         self._events.emit(
             "cycle_ended",
             mode=self.mode,
             reason=self.reason,
             plan_digest=self.plan and self.plan.digest,
+            idle=not (self.reason or (self.plan and self.plan.schedule.runs)),
             required_done=not self.missed_required,
         )
 
@@ -129,7 +130,7 @@ class Cycle:
             wary=self._wary,
             drained=settings.drained,
             generation=generation % (1 << 24),
-            carried=self._parts.jobs.carried(),
+            carried=self._parts.jobs.carried(self.number),
             forecasts=links.forecasts(self.number),
         )
         return Record(links.levels(), settings.capability, rewards, extension)
@@ -210,15 +211,16 @@ class Cycle:
         )
         return plan
 
-    async def _execute(self, world: World, agreement: Agreement, required: list[Job]) -> None:
+    async def _execute(self, world: World, agreement: Agreement) -> None:
         parts, me = self._parts, self._me
         self.plan = plan = agreement.plan
+        jobs = jobs_of(self._fleet, plan.world if plan else world)
         self._executor = executor = Executor(
             parts.tasks,
             parts.courier,
             parts.links.send,
             plan=plan,
-            required=required,
+            jobs=jobs,
             time_scale=capability(self._fleet, world.records[me.index].capability).time,
             policy=parts.policy(),
             starts=self.ends["plan"],
@@ -239,7 +241,7 @@ class Cycle:
             latest = min(self.ends["execute"], trio.current_time() + self._fleet.timing.grace_s)
             await executor.pump.changed.until(lambda: executor.pump.due == math.inf, latest)
         self.missed_required = bool(executor.unfinished())
-        parts.jobs.settle(executor.handed(), required)
+        parts.jobs.settle(executor.handed(), jobs)
         await parts.jobs.post_to_absent((plan.world if plan else world).records, self.next_hops)
 
     def _announce(self, plan: Plan, source: int | None) -> None:

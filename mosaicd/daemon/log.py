@@ -1,8 +1,8 @@
 """Writes events as one plain line each, with the priorities that journald reads."""
 
+import contextlib
 import json
 import os
-import sys
 import time
 
 from mosaicd.execution.events import Event
@@ -15,12 +15,13 @@ _PRIORITIES = {
     **dict.fromkeys(("started", "stopping", "reloaded", "cycle_ended", "contingency_left"), _INFO),
     **dict.fromkeys(("peer_found", "peer_lost", "peer_excluded", "job_done", "job_expired"), _INFO),
 }
-_LEFT_OUT = ("event", "agent", "time", "monotonic_s", "steps", "inputs", "output")
+_LEFT_OUT = ("event", "agent", "time", "monotonic_s", "idle", "steps", "inputs", "output")
 
 
 def log_line(event: Event, *, verbose: bool) -> None:
     priority = _WARNING if event.get("failure") else _PRIORITIES.get(event["event"], _DEBUG)
-    if priority == _DEBUG and not verbose:
+    # The journal is on the disk too, so a cycle with no work leaves no line.
+    if (priority == _DEBUG or event.get("idle")) and not verbose:
         return
     fields = [
         f"{key}={value if isinstance(value, str) and value.isalnum() else json.dumps(value)}"
@@ -30,11 +31,19 @@ def log_line(event: Event, *, verbose: bool) -> None:
     # The journal stamps lines itself.
     stamp = time.strftime("%Y-%m-%dT%H:%M:%SZ ", time.gmtime(event["time"]))
     prefix = f"<{priority}>" if _to_journal() else stamp
-    print(prefix + " ".join([event["event"], *fields]), file=sys.stderr, flush=True)
+    _write(2, prefix + " ".join([event["event"], *fields]))
 
 
 def log_json(event: Event) -> None:
-    print(json.dumps(event), flush=True)
+    _write(1, json.dumps(event))
+
+
+def _write(descriptor: int, line: str) -> None:
+    """A full disk or a closed pipe costs the line, and must not stop the robot."""
+    data = line.encode(errors="replace") + b"\n"
+    with contextlib.suppress(OSError):
+        while data:
+            data = data[os.write(descriptor, data) :]
 
 
 def _to_journal() -> bool:

@@ -100,7 +100,7 @@ class Member:
             cycle.phase, cycle.missed_required = "idle", True
             self._events.emit("disk_failed", reason=str(first_cause(errors)))
             with contextlib.suppress(OSError):
-                self.jobs.settle({}, ())  # what has expired may make the room
+                self.jobs.settle({}, {})  # what has expired may make the room
         self.last = cycle
 
     async def _next_opening(self, carry_on: Callable[[float], bool]) -> tuple[int, float] | None:

@@ -17,7 +17,9 @@ def notify(*lines: str) -> None:
     # If systemd cannot be reached there is nobody to tell, and its watchdog will act.
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock, contextlib.suppress(OSError):
         sock.setblocking(False)
-        sock.sendto("\n".join(line.replace("\n", " ") for line in lines).encode(), address)
+        sock.sendto(
+            "\n".join(line.replace("\n", " ") for line in lines).encode(errors="replace"), address
+        )
 
 
 async def feed_watchdog(advancing: Callable[[], bool]) -> NoReturn:

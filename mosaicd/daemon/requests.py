@@ -91,7 +91,8 @@ async def _submit(service: Service, request: Message, connection: Connection) ->
             f"the file has {show_bytes(submit.size)}, and plans allow for {show_bytes(limit)}; "
             f"raise pipelines.{pipeline.name}.input in the fleet file"
         )
-    service.products.make_room(submit.size)
+    later_bits = sum(task.product_bits for task in pipeline.tasks.values() if task.name != INPUT)
+    service.products.make_room(submit.size + round(later_bits / 8))
     await connection.send({})
     path = service.products.scratch()
     try:
@@ -133,9 +134,8 @@ async def _events(service: Service, request: Message, connection: Connection) ->
     def listen(event: Event) -> None:
         try:
             queue.send_nowait(event)
-        except trio.WouldBlock:
+        except (trio.WouldBlock, trio.ClosedResourceError):
             queue.close()
-            service.events.listeners.remove(listen)
 
     service.events.listeners.append(listen)
     try:
@@ -143,8 +143,7 @@ async def _events(service: Service, request: Message, connection: Connection) ->
         async for event in waiting:
             await connection.send(event)
     finally:
-        if listen in service.events.listeners:
-            service.events.listeners.remove(listen)
+        service.events.listeners.remove(listen)
     return {"error": f"this reader fell more than {MAX_QUEUED_EVENTS} events behind"}
 
 

@@ -57,7 +57,7 @@ def report(service: Service) -> dict[str, Any]:
             "quota_bytes": store.quota_bytes,
             "full": store.full,
             "product_bytes": service.products.used_bytes,
-            "carried_jobs": len(member.jobs.carried()),
+            "carried_jobs": member.jobs.unfinished(),
         },
         "counters": {**service.journal.counters, "garbled_messages": member.garbled},
         "transport_counters": dict(store.counters),

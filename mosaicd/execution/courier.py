@@ -1,5 +1,6 @@
 """Moves products between agents as bundles."""
 
+import math
 from collections.abc import Callable
 from typing import Annotated, BinaryIO, NoReturn
 
@@ -16,7 +17,6 @@ from transports import BundleId, Delivery, FileSlice, Node
 
 SERVICE = 1
 VERSION = 1
-_RETRY_S = 2.0
 
 _Size = Annotated[int, msgspec.Meta(ge=0)]
 
@@ -65,18 +65,28 @@ class Courier:
         self._events.emit("product_posted", job=str(job), task=task, peer=receiver.name)
 
     async def receive_forever(self) -> NoReturn:
+        # A bundle that finds no room stays in the store, and must not hold up those behind it.
+        postponed: set[BundleId] = set()
+        retry_at = math.inf
         while True:
-            delivery = await self._node.receive(SERVICE)
+            if trio.current_time() >= retry_at:
+                postponed, retry_at = set(), math.inf
+            waiting = self._node.deliveries(SERVICE, len(postponed) + 1)
+            if (delivery := next((d for d in waiting if d.id not in postponed), None)) is None:
+                with trio.move_on_at(retry_at):
+                    await self._node.wait_arrival(SERVICE)
+                continue
             try:
                 await self._accept(delivery)
             except ValueError as error:
                 self._events.emit("product_refused", reason=str(error))
             except OSError as error:
-                # The bundle stays in the store, so nothing is lost while the disk is full.
                 self._events.emit("disk_failed", reason=str(error))
-                await trio.sleep(_RETRY_S)
-                continue
-            self._node.release(delivery)
+                postponed.add(delivery.id)
+                retry_at = min(retry_at, trio.current_time() + self._fleet.timing.period_s / 2)
+            if delivery.id not in postponed:
+                self._node.release(delivery)
+            await trio.lowlevel.checkpoint()
 
     async def _send(
         self, job: Job, task: str, receiver: Agent, share: tuple[float, float], ticket: bytes

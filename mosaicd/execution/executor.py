@@ -3,14 +3,13 @@
 Whatever else happens, no step may run so late that the agent's own required tasks stop fitting.
 """
 
-import math
-from collections.abc import Collection
+from collections.abc import Mapping
 
 import trio
 
 from mosaicd.consensus.plan import Plan
 from mosaicd.consensus.problem import link_windows
-from mosaicd.consensus.world import Job
+from mosaicd.consensus.world import Job, Work
 from mosaicd.execution import contingency
 from mosaicd.execution.agenda import Step, consumers_elsewhere, steps_of
 from mosaicd.execution.courier import Courier
@@ -32,15 +31,17 @@ class Executor:
         send: Send,
         *,
         plan: Plan | None,
-        required: Collection[Job],
+        jobs: Mapping[Job, Work],
         time_scale: float,
         policy: str,
         starts: float,
     ) -> None:
-        """`required` are this agent's own required jobs, due with or without a plan."""
+        """Of `jobs`, this agent's own required ones are due with or without a plan."""
         self._tasks, self._courier, self._plan = tasks, courier, plan
         self._fleet, self._me, self._timing = tasks.fleet, tasks.me, tasks.fleet.timing
-        self._required, self._time_scale, self._policy = sorted(required), time_scale, policy
+        self._jobs, self._time_scale, self._policy = jobs, time_scale, policy
+        own = (job for job in sorted(jobs) if job.owner == self._me.name)
+        self._required = [job for job in own if jobs[job].pipeline.required]
         self._starts = starts
         self._planned = steps_of(self._fleet, plan, self._me.name) if plan else []
         self._tag = plan.offer.plan[:_TAG_BYTES] if plan else b""
@@ -141,10 +142,8 @@ class Executor:
     def _life_s(self, job: Job) -> float:
         if job in self._tasks.ledger.jobs:
             return self._tasks.ledger.life_s(job)
-        # New to this agent, so it began in this cycle. It lives for whole cycles.
-        period_s = self._timing.period_s
-        cycles = math.floor(self._fleet.pipelines[job.pipeline].expiry_s / period_s + 1e-9)
-        return (cycles - 1) * period_s + self._timing.execute_s - self._now_s()
+        later_s = self._jobs[job].cycles_left * self._timing.period_s
+        return later_s + self._timing.execute_s - self._now_s()
 
     async def _wait_for_turn(self, step: Step) -> bool:
         """False if something happened meanwhile that calls for a new choice."""
@@ -209,7 +208,7 @@ class Executor:
     def _tell(self, kind: str, step: Step, **facts: object) -> None:
         assert step.peer is not None
         names = {"job": str(step.job), "task": step.task, "peer": step.peer.name}
-        self._tasks.events.emit(kind, **names, direction=step.kind, **facts)
+        self._tasks.events.emit(kind, **names, direction=step.kind, number=step.number, **facts)
 
     def _ticket(self, step: Step) -> bytes:
         return self._tag + step.number.to_bytes(2)

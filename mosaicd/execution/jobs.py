@@ -1,10 +1,11 @@
 """Which jobs an agent carries into the next cycle, passes on, or lets go."""
 
+import math
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
 from mosaicd.consensus.record import MAX_CARRIED, Carried
-from mosaicd.consensus.world import Job, to_mask
+from mosaicd.consensus.world import Job, Work, to_mask
 from mosaicd.execution.courier import Courier
 from mosaicd.execution.events import Events
 from mosaicd.execution.ledger import JobState, Ledger
@@ -12,6 +13,7 @@ from mosaicd.execution.products import Products
 from mosaicd.fleet.model import ANY, INPUT, RESULT, Agent, Fleet, Pipeline, TaskSpec
 from transports import StoreFull
 
+_TURNS = 3
 # For each product that was sent on, the tasks that the plan has other agents make of it.
 Handed = Mapping[tuple[Job, str], Collection[str]]
 
@@ -37,6 +39,10 @@ class Jobs:
     ) -> None:
         self._fleet, self._me, self._ledger = fleet, me, ledger
         self._products, self._courier, self._events = products, courier, events
+        self._stranded: set[Job] = set()
+        self._just_left: list[Job] = []
+        vital = {pipeline.name for pipeline in fleet.owned(me.name) if pipeline.required}
+        products.is_vital = lambda job: job.owner == me.name and job.pipeline in vital
         for job, state in ledger.jobs.items():
             pipeline = fleet.pipelines.get(job.pipeline)
             # After a reboot nobody knows how stale a drive command is.
@@ -52,63 +58,51 @@ class Jobs:
         self._events.emit("job_submitted", job=str(job), digest=product.digest)
         return job
 
-    def carried(self) -> tuple[Carried, ...]:
-        """For this agent's record: required jobs first, then the most nearly finished."""
-        timing = self._fleet.timing
-        needed_s = timing.period_s - timing.slack_s - timing.clock_tolerance_s
-        ranked = []
-        for job, state in self._ledger.jobs.items():
-            pipeline = self._pipeline(job)
-            if (
-                pipeline
-                and self._ledger.life_s(job) >= needed_s
-                and self._wanted(pipeline, state)
-                and (not pipeline.required or self._resumable(job, pipeline, state))
-            ):
-                left = len(pipeline.tasks) - len(state.spent)
-                ranked.append((not pipeline.required, left, state.expires_s, job))
-        carried, resumed = [], set()
-        for *_, job in sorted(ranked):
-            pipeline, state = self._fleet.pipelines[job.pipeline], self._ledger.jobs[job]
-            if pipeline.required and pipeline.name in resumed:
-                continue
-            resumed.add(pipeline.name)
-            owner = self._fleet.by_name[job.owner].index
-            place = list(self._fleet.pipelines).index(job.pipeline)
-            held = state.held if pipeline.required else self._wanted(pipeline, state)
-            masks = to_mask(pipeline, held), to_mask(pipeline, state.spent)
-            carried.append(Carried(owner, place, job.cycle, job.serial, *masks))
-        return tuple(carried[:MAX_CARRIED])
+    def unfinished(self) -> int:
+        return len(self._resumable())
 
-    def settle(self, handed: Handed, restarted: Collection[Job]) -> None:
-        """After a cycle: let go of what is used up, passed on, replaced or expired."""
-        for job, state in sorted(self._ledger.jobs.items()):
+    def carried(self, cycle: int) -> tuple[Carried, ...]:
+        """For this agent's record. With more jobs than room, the last few places take turns."""
+        jobs = self._resumable() + [job for job in self._just_left if job in self._ledger.jobs]
+        jobs, waiting = jobs[: MAX_CARRIED - _TURNS], jobs[MAX_CARRIED - _TURNS :]
+        first = cycle * _TURNS % len(waiting) if len(waiting) > _TURNS else 0
+        return tuple(map(self._entry, jobs + (waiting[first:] + waiting[:first])[:_TURNS]))
+
+    def settle(self, handed: Handed, live: Mapping[Job, Work]) -> None:
+        """After a cycle with the `live` jobs: let go of what is used up, passed on or expired."""
+        self._just_left = []
+        for job, state in list(self._ledger.jobs.items()):
             pipeline, life_s = self._pipeline(job), self._ledger.life_s(job)
             if life_s <= 0:
-                if pipeline and not pipeline.required and self._wanted(pipeline, state):
-                    self._events.emit("job_expired", job=str(job), owner=job.owner)
-                self._products.drop(job, state.products)
-                # The marks on its pinned tasks must outlast every other agent's copy of the job.
-                if life_s < -self._fleet.timing.period_s:
+                self._expire(job, pipeline, state, life_s)
+            elif pipeline and not state.products:
+                if not self._must_remember(job, pipeline, state):
                     self._ledger.forget(job)
             elif pipeline and pipeline.required:
-                replaced = any(j != job and j.pipeline == job.pipeline for j in restarted)
+                mine = [j for j in live if (j.owner, j.pipeline) == (self._me.name, job.pipeline)]
+                replaced = bool(mine) and job not in mine
                 if job.owner != self._me.name or replaced or not tasks_left(pipeline, state.held):
                     self._products.drop(job, state.products)
             elif pipeline:
+                state.spent |= live[job].spent if job in live else set()
                 done = [
                     task
                     for task in state.held - {RESULT}
                     if self._pending(pipeline, state, task) <= set(handed.get((job, task), ()))
                 ]
                 self._products.drop(job, done)
+                # Where a job forks, others may hold its products, and must learn how far it got.
+                forks = any(len(pipeline.consumers(task)) > 1 for task in pipeline.tasks)
+                if done and forks and not self._wanted(pipeline, state):
+                    self._just_left.append(job)
 
     async def post_to_absent(self, present: Collection[int], nearest: Collection[int]) -> None:
         """Send off each product whose next tasks can run only on an agent that is not present.
 
         `nearest` are the destinations that a route is known to.
         """
-        for job, state in sorted(self._ledger.jobs.items()):
+        self._stranded = set()
+        for job, state in sorted(item for item in self._ledger.jobs.items() if item[1].products):
             pipeline = self._pipeline(job)
             if not pipeline or pipeline.required or self._ledger.life_s(job) <= 0:
                 continue
@@ -119,6 +113,7 @@ class Jobs:
                     agent.index in present for agents in places for agent in agents
                 ):
                     continue
+                self._stranded.add(job)
                 # With several candidates and no route, it waits here for whichever comes first.
                 choices = [[a for a in p if len(p) == 1 or a.index in nearest] for p in places]
                 if all(choices):
@@ -141,6 +136,63 @@ class Jobs:
     def _wanted(self, pipeline: Pipeline, state: JobState) -> set[str]:
         return {task for task in state.held if self._pending(pipeline, state, task)}
 
-    def _resumable(self, job: Job, pipeline: Pipeline, state: JobState) -> bool:
-        left = tasks_left(pipeline, state.held)
-        return job.owner == self._me.name and not any(task.name in state.spent for task in left)
+    def _resumable(self) -> list[Job]:
+        """Required jobs first, then those that someone present can go on with, nearest the end."""
+        ranked, resumed = [], set()
+        holding = ((job, state) for job, state in self._ledger.jobs.items() if state.products)
+        for job, state in sorted(holding, reverse=True):
+            pipeline = self._pipeline(job)
+            if not pipeline or self._cycles_left(job) < 0 or not self._wanted(pipeline, state):
+                continue
+            if pipeline.required:
+                left = {task.name for task in tasks_left(pipeline, state.held)}
+                if job.owner != self._me.name or left & state.spent or pipeline.name in resumed:
+                    continue
+                resumed.add(pipeline.name)
+            rank = (
+                not pipeline.required,
+                job in self._stranded,
+                len(pipeline.tasks) - len(state.spent),
+            )
+            ranked.append((rank, state.expires_s, job))
+        return [job for *_, job in sorted(ranked)]
+
+    def _cycles_left(self, job: Job) -> int:
+        """After the one that is opening."""
+        timing = self._fleet.timing
+        life_s = self._ledger.life_s(job) + timing.slack_s + timing.clock_tolerance_s
+        return math.floor(life_s / timing.period_s) - 1
+
+    def _entry(self, job: Job) -> Carried:
+        pipeline, state = self._fleet.pipelines[job.pipeline], self._ledger.jobs[job]
+        held = state.held if pipeline.required else self._wanted(pipeline, state)
+        return Carried(
+            owner=self._fleet.by_name[job.owner].index,
+            pipeline=list(self._fleet.pipelines).index(job.pipeline),
+            cycle=job.cycle,
+            serial=job.serial,
+            held=to_mask(pipeline, held),
+            spent=to_mask(
+                pipeline, state.spent if self._cycles_left(job) >= 0 else set(pipeline.tasks)
+            ),
+            cycles_left=min(max(0, self._cycles_left(job)), 0xFFFF),
+        )
+
+    def _is_awaited(self, job: Job, pipeline: Pipeline, state: JobState) -> bool:
+        return job.owner == self._me.name and RESULT in pipeline.tasks and RESULT not in state.spent
+
+    def _must_remember(self, job: Job, pipeline: Pipeline, state: JobState) -> bool:
+        spent = (task for task in pipeline.tasks.values() if task.name in state.spent)
+        return self._is_awaited(job, pipeline, state) or any(
+            task.runs_on != ANY and task.allows(self._me, job.owner) for task in spent
+        )
+
+    def _expire(self, job: Job, pipeline: Pipeline | None, state: JobState, life_s: float) -> None:
+        if pipeline and not pipeline.required:
+            if self._wanted(pipeline, state) or self._is_awaited(job, pipeline, state):
+                self._events.emit("job_expired", job=str(job), owner=job.owner)
+            state.spent.update(pipeline.tasks)
+        self._products.drop(job, state.products)
+        # The marks on its pinned tasks must outlast every other agent's copy of the job.
+        if life_s < -2 * self._fleet.timing.period_s:
+            self._ledger.forget(job)

@@ -12,7 +12,8 @@ import msgspec
 from mosaicd.consensus.world import Job
 
 VERSION = 1
-MAX_JOBS = 4096
+MAX_JOBS = 16384
+_RESERVE_BYTES = 1 << 20  # given back when the disk fills, so that the ledger can go on
 KEPT_ROWS = {"history": 100, "logs": 200}
 _SCHEMA = f"""
 BEGIN;
@@ -59,12 +60,13 @@ class Ledger:
         durable: bool,
     ) -> None:
         self._path, self._wall_s, self._uptime_s = path, wall_s, uptime_s
+        self._reserve = path.with_name("reserve")
         with self._errors():
             self._db = sqlite3.connect(path, isolation_level=None)
-            version = self._db.execute("PRAGMA user_version").fetchone()[0]
+            self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
+            ((version,),) = self._run("PRAGMA user_version")
             if version > VERSION:
                 raise LedgerError(f"{path} has format {version}, from a later mosaicd; upgrade")
-            self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
             self._db.execute(f"PRAGMA synchronous = {'FULL' if durable else 'OFF'}")
             self._db.execute("PRAGMA journal_mode = WAL")
             self._db.execute("PRAGMA wal_autocheckpoint = 64")
@@ -74,6 +76,9 @@ class Ledger:
         self.jobs = {Job.parse(job): msgspec.json.decode(row, type=JobState) for job, row in rows}
         self._entered: dict[str, Any] = {}
         self._offset_s = self._join_steady_time(boot_id)
+        if durable and not self._reserve.exists():
+            with contextlib.suppress(OSError):  # on a full disk, at the next start
+                self._reserve.write_bytes(bytes(_RESERVE_BYTES))
 
     def close(self) -> None:
         self._db.close()
@@ -148,7 +153,13 @@ class Ledger:
 
     def _run(self, statement: str, *values: object) -> list[Any]:
         with self._errors():
-            return self._db.execute(statement, values).fetchall()
+            try:
+                return self._db.execute(statement, values).fetchall()
+            except sqlite3.OperationalError as error:
+                if error.sqlite_errorcode != sqlite3.SQLITE_FULL:
+                    raise
+                self._reserve.unlink(missing_ok=True)
+                return self._db.execute(statement, values).fetchall()
 
     @contextlib.contextmanager
     def _errors(self) -> Iterator[None]:

@@ -4,7 +4,7 @@ import errno
 import hashlib
 import os
 import shutil
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import BinaryIO
 
@@ -35,6 +35,8 @@ class Products:
     def __init__(self, folder: Path, ledger: Ledger, quota_bytes: int, *, durable: bool) -> None:
         self._folder, self._ledger, self._durable = folder, ledger, durable
         self.quota_bytes = quota_bytes
+        # An agent's own required work goes on, however much else has piled up.
+        self.is_vital: Callable[[Job], bool] = lambda job: False
         self._scratch_count = 0
         folder.mkdir(exist_ok=True)
         named = {self.path(job, t) for job, state in ledger.jobs.items() for t in state.products}
@@ -72,19 +74,19 @@ class Products:
         """The job's state. If the job is new here, it expires after `life_s`."""
         jobs = self._ledger.jobs
         if job not in jobs:
-            if len(jobs) >= MAX_JOBS:
-                raise OSError(errno.ENOSPC, f"this agent already holds {MAX_JOBS} jobs")
+            if len(jobs) >= MAX_JOBS and not self.is_vital(job):
+                raise OSError(errno.ENOSPC, f"this agent already remembers {MAX_JOBS} jobs")
             jobs[job] = JobState(self._ledger.steady_s() + life_s)
         return jobs[job]
 
-    def make_room(self, size: int) -> None:
-        if self.used_bytes + size > self.quota_bytes:
+    def make_room(self, size: int, job: Job | None = None) -> None:
+        if size + (0 if job and self.is_vital(job) else self.used_bytes) > self.quota_bytes:
             raise OSError(errno.ENOSPC, "the quota for products is used up")
 
     async def adopt(self, job: Job, task: str, file: Path) -> Product:
         """Make `file` the product of `task`, and record the task as done."""
         product = Product(await digest_of(file), file.stat().st_size)
-        self.make_room(product.size)
+        self.make_room(product.size, job)
         state = self._ledger.jobs[job]
         if task in state.held:  # a late copy arrived while it ran here, and may be in use
             return state.products[task]
@@ -105,7 +107,7 @@ class Products:
         product = state.products.get(task)
         if product is None or product.digest != whole.digest:
             self.drop(job, [task])
-            self.make_room(whole.size)
+            self.make_room(whole.size, job)
             # One byte past the end stands for the check of its digest, so even an empty one waits.
             product = state.products[task] = Product(
                 whole.digest, whole.size, [(0, whole.size + 1)]

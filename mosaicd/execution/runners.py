@@ -12,6 +12,7 @@ from pathlib import Path
 import trio
 
 from mosaicd.consensus.world import Job
+from mosaicd.execution.ending import first_cause
 from mosaicd.execution.processes import describe_exit, guarded, keep_tail, run_logged
 from mosaicd.fleet.agent_file import PLACEHOLDER, AgentFile, Program
 
@@ -115,8 +116,19 @@ class _Worker:
             raise TaskFailed(request.failure)
 
     async def keep_warm(self) -> None:
-        while await self._serve():
-            pass
+        serving = True
+        while serving:
+            try:
+                serving = await self._serve()
+            except* OSError as errors:  # out of memory or of files; the next call tries again
+                serving = await self._refuse(f"its worker cannot start: {first_cause(errors)}")
+
+    async def _refuse(self, failure: str) -> bool:
+        async for request in self._asked:
+            request.failure = failure
+            request.answered.set()
+            return True
+        return False
 
     async def _serve(self) -> bool:
         """One process's life. False once retired."""
@@ -125,6 +137,7 @@ class _Worker:
         log = bytearray()
         async with (
             trio.SocketStream(ours) as channel,
+            trio.SocketStream(theirs),
             guarded(
                 command,
                 cwd=self._folder,
@@ -175,6 +188,6 @@ async def _exchange(channel: trio.SocketStream, request: _Request) -> bool:
         async for data in channel:
             reply += data
             if reply.endswith(b"\n"):
-                request.failure = json.loads(reply)
+                request.failure = json.loads(reply).encode(errors="replace").decode()
                 return True
     return False

@@ -158,9 +158,10 @@ def _agents(top: Table) -> tuple[Agent, ...]:
             if other.public_key == agent.public_key:
                 table.fail("public_key", f"{other.name} has this key too; run `mosaicctl keygen`")
         agents.append(agent)
+    classes = {agent.kind for agent in agents}
     for agent in agents:
-        if agent.kind in tables and agent.kind != agent.name:
-            tables[agent.name].fail("class", "another agent has this name; rename one of them")
+        if agent.name in classes and agent.kind != agent.name:
+            section.fail(agent.name, "another class has this name; rename one of them")
     return tuple(agents)
 
 

@@ -23,6 +23,7 @@ from mosaicd.fleet.units import BITS, JOULES, SECONDS
 MAX_PIPELINES = 32
 MAX_TASKS = 30  # with INPUT and RESULT, a job's tasks fit a 32-bit mask
 _OPTIONAL_EXPIRY_CYCLES = 10
+_MAX_RECURRING_EXPIRY_CYCLES = 2000  # each of its jobs is remembered for that long
 _PIPELINE_KEYS = ("owners", "required", "per_cycle", "reward_level", "input", "expiry", "tasks")
 _TASK_KEYS = ("time", "energy", "product", "reward", "runs_on", "needs")
 _size = read.quantity(BITS, most="64GiB")
@@ -63,11 +64,20 @@ def _pipeline(name: str, table: Table, agents: Sequence[Agent], timing: Timing) 
         for owner in owners:
             if not any(tasks[task].allows(agent, owner.name) for agent in agents):
                 entry.fail("time", f"no agent can run it for {owner.name}; give its class a time")
+    needed = {need for task in tasks.values() for need in task.needs}
+    for task in sorted(set(tasks) - needed) if required else ():
+        if not all(tasks[task].allows(owner, owner.name) for owner in owners):
+            section.fail(
+                task, "a required pipeline must end on its owner, so that it knows the outcome"
+            )
     if submitted:
         tasks |= _built_in_tasks(table, tasks, owners)
 
     expiry_s = timing.period_s * (1 if required else _OPTIONAL_EXPIRY_CYCLES)
-    shortest = f"{timing.period_s:f}".rstrip("0").rstrip(".") + "s"
+    shortest, longest = (
+        f"{cycles * timing.period_s:f}".rstrip("0").rstrip(".") + "s"
+        for cycles in (1, _MAX_RECURRING_EXPIRY_CYCLES)
+    )
     return Pipeline(
         name=name,
         owners=tuple(owner.name for owner in owners),
@@ -75,7 +85,9 @@ def _pipeline(name: str, table: Table, agents: Sequence[Agent], timing: Timing) 
         required=required,
         per_cycle=0 if submitted else table.get("per_cycle", read.integer(1, REWARD_SLOTS), 1),
         reward_level=table.get("reward_level", read.integer(0, REWARD_LEVELS), 1),
-        expiry_s=table.get("expiry", read.quantity(SECONDS, shortest, "365d"), expiry_s),
+        expiry_s=table.get(
+            "expiry", read.quantity(SECONDS, shortest, "365d" if submitted else longest), expiry_s
+        ),
     )
 
 

@@ -4,6 +4,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 
+from mosaicd.consensus.clusters import anchors
 from mosaicd.consensus.problem import alone_s
 from mosaicd.consensus.world import Job
 from mosaicd.execution.events import Event
@@ -121,12 +122,12 @@ def one_at_a_time(trace: Trace) -> Iterator[str]:
         free_s[agent] = event["monotonic_s"]
     starts = _of(trace, "transfer_started")
     listening_s = {
-        (e["peer"], e["agent"], e["job"], e["task"]): e["monotonic_s"]
+        (e["agent"], e["cycle"], e["job"], e["number"]): e["monotonic_s"]
         for e in reversed(starts)
         if e["direction"] == "receive"
     }
     for e in starts:
-        since_s = listening_s.get((e["agent"], e["peer"], e["job"], e["task"]), math.inf)
+        since_s = listening_s.get((e["peer"], e["cycle"], e["job"], e["number"]), math.inf)
         if e["direction"] == "send" and e["monotonic_s"] < since_s:
             yield f"{e['agent']} sent {e['task']} of {e['job']} before {e['peer']} was listening"
 
@@ -165,7 +166,8 @@ def progress(trace: Trace) -> Iterator[str]:
 def convergence(trace: Trace) -> Iterator[str]:
     """Two cycles after the last fault began or ended, connected agents share one plan.
 
-    Where there are clusters, each plan is held by all that it covers.
+    Where there are clusters, each plan is held by all that it covers, and no two neighbours that
+    could form a cluster both work alone.
     """
     fleet, timing = trace.scenario.fleet, trace.scenario.fleet.timing
     if trace.scenario.noise.loss:
@@ -200,6 +202,10 @@ def convergence(trace: Trace) -> Iterator[str]:
                 if plan is None or any(digests.get(other) != digests[name] for other in fellows):
                     yield f"{name} and its fellows held different plans in cycle {cycle}"
                     break
+            alone = [n for n in group if plans.get((n, cycle), {}).get("agents") == [n]]
+            for pair in _components(alone, changes[-1]):
+                if len(pair) > 1 and not {fleet.by_name[n].index for n in pair} <= anchors(fleet):
+                    yield f"{' and '.join(pair[:2])} both worked alone in cycle {cycle}"
 
 
 def _components(names: list[str], links: frozenset[Pair]) -> Iterator[list[str]]:

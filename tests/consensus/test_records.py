@@ -44,7 +44,7 @@ def test_the_bit_layout_is_fixed():
 
 def test_the_largest_extension_fits():
     word = (1 << 32) - 1
-    carried = (Carried(254, 31, -(1 << 40), word, word, word),) * MAX_CARRIED
+    carried = (Carried(254, 31, -(1 << 40), word, word, word, 0xFFFF),) * MAX_CARRIED
     forecasts = (Forecast(254, 0xFFFF, 0xFFFF, 7),) * MAX_FORECASTS
     record = Record(
         (7,) * 64, 7, (3,) * 10, Extension(True, True, (1 << 24) - 1, carried, forecasts)

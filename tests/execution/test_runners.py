@@ -2,6 +2,7 @@ import os
 
 import pytest
 import trio
+import trio.testing
 
 from mosaicd.consensus.world import Job
 from mosaicd.execution.events import Events
@@ -16,7 +17,7 @@ import os, time
 def work(inputs, output):
     word = inputs["first"].read_text()
     print("working on", word)
-    if word == "raise": raise ValueError("no good")
+    if word == "raise": raise ValueError("no good" + os.fsdecode(b"\\xe9"))
     if word == "crash": os._exit(3)
     if word == "hang": output.write_text(str(os.getpid())); time.sleep(999)
     output.write_text(str(os.getpid()))
@@ -101,7 +102,7 @@ async def test_a_worker_stays_warm_and_is_replaced_only_when_it_must_be(tmp_path
         return int((tmp_path / "out").read_text())
 
     first, raising = await worker_pid(), call(tmp_path, "raise")
-    with pytest.raises(TaskFailed, match="ValueError: no good"):
+    with pytest.raises(TaskFailed, match=r"ValueError: no good\?"):
         await programs(raising)
     assert b"working on raise" in raising.log and b"Traceback" in raising.log
     assert await worker_pid() == first != os.getpid()
@@ -137,3 +138,11 @@ async def test_a_hook_that_hangs_or_fails_holds_up_nothing(tmp_path, nursery):
     await until(lambda: any(event.get("reason") == "exit code 1" for event in seen))
     assert '"peer": "y"' in (tmp_path / "seen").read_text()
     assert any(event.get("reason") == "too many events are waiting" for event in seen)
+
+
+async def test_a_worker_that_cannot_start_fails_its_task_and_nothing_more(tmp_path, nursery):
+    folder = tmp_path / "later"
+    programs = Programs(agent_file(folder, tasks={"t": {"function": "mine:work"}}), nursery)
+    await trio.testing.wait_all_tasks_blocked(0.5)
+    with pytest.raises(TaskFailed, match="cannot start"):
+        await programs(call(tmp_path))
