@@ -75,7 +75,9 @@ class ChainPlacer:
         least, lengths = self.worthwhile_lengths(job)
         most = len(job.tasks)
         if barred:
-            most = next((n for n, task in enumerate(job.tasks) if task in barred), most)
+            most = next(
+                (n for n, task in enumerate(job.tasks) if n >= first and task in barred), most
+            )
         if alone:
             most = min(most, least)
         if len(lengths) > _MAX_LENGTHS:
@@ -210,18 +212,18 @@ class ChainPlacer:
             label: _Label = (0, agent, 0, 0.0, None, 0, 0.0, ())
             heappush(queue, (guides[0].price_left[agent], agent, label, 0))
         found = None
-        turn = looked = 0
-        for turn in range(1, patience * len(stages) + 1):
-            if not queue:
-                break
-            _, _, label, index = heappop(queue)
+        child: _Label
+        amounts: tuple[float, ...] = ()
+        energy, turn, looked = 0.0, 0, 0
+        while queue and not found and turn < patience * len(stages):
+            turn += 1
+            _, _, label, first = heappop(queue)
             at, agent, now, paid = label[:4]
             stage, base = stages[at], at * count
             moves = guides[at].moves[agent] or self._moves(stage, agent, prices)
             steps_left, mine = stage.steps_left, free[agent] >> now << now
-            energy, amounts = 0.0, ()  # type: float, tuple[float, ...]
             # Take this label's next move that fits, and leave the dearer ones for later.
-            for index in range(index, len(moves)):  # noqa: B020
+            for index in range(first, len(moves)):
                 looked += 1
                 total, price, other, length, link = moves[index]
                 if other == RUN:
@@ -248,7 +250,7 @@ class ChainPlacer:
                             taken = usable & -usable if length == 1 else lowest(usable, length)
                             energy, amounts = size * link.least_price, ()
                         else:
-                            looked += 8
+                            looked += 8 + 5 * length * len(link.channels)
                             taken, energy, amounts = lines.carry(link, size, now)
                             if not taken:
                                 continue
@@ -262,7 +264,7 @@ class ChainPlacer:
                 if index + 1 < len(moves):
                     heappush(queue, (paid + moves[index + 1][0], -2 * turn, label, index + 1))
                 if other == RUN:
-                    child = (at + 1, agent, end, paid + price, label, taken, 0.0, ())  # type: _Label
+                    child = (at + 1, agent, end, paid + price, label, taken, 0.0, ())
                     if at == last:
                         found = child
                         break
@@ -273,8 +275,6 @@ class ChainPlacer:
                 earliest[child[0] * count + child[1]] = end
                 left = guides[child[0]].price_left[child[1]]
                 heappush(queue, (child[3] + left, -2 * turn - 1, child, 0))
-                break
-            if found:
                 break
         self.network.work += 4 + 1.5 * turn + 0.25 * looked
         return found

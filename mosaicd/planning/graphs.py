@@ -11,14 +11,14 @@ from heapq import heappop, heappush
 
 from mosaicd.planning.jobs import Genes, Job, Placement, essential, summarise, unplaced
 from mosaicd.planning.routes import Network, Prices
-from mosaicd.planning.timelines import RUN, Act, Timelines
+from mosaicd.planning.timelines import RUN, Act, Timelines, first_step
 
 SKIP = -1  # leave the task out
 ANY = -2  # choose the agent that looks best
 
 Guess = tuple[list[int], list[int]]  # an order, and an agent for each position
 
-# Agents tried for one task before it is left out.
+# Agents tried for an optional task before it is left out.
 _MAX_TRIES = 4
 
 _Held = dict[int, dict[int, int]]  # product: agent: from which step
@@ -78,7 +78,8 @@ class GraphPlacer:
                 if agent != ANY:
                     energy = self._try(task, agent, lines, held, acts)
                 if energy is None:
-                    for agent in self._promising(task, lines, held, prices)[:_MAX_TRIES]:
+                    tries = None if grid.required[task] else _MAX_TRIES
+                    for agent in self._promising(task, lines, held, prices)[:tries]:
                         if (energy := self._try(task, agent, lines, held, acts)) is not None:
                             break
             if energy is not None:
@@ -109,8 +110,8 @@ class GraphPlacer:
                 held[mate] = step
 
     def _promising(self, task: int, lines: Timelines, held: _Held, prices: Prices) -> list[int]:
-        """The agents that might run `task`, best first, if the network were idle."""
-        grid, network = self.grid, self.network
+        """The agents that might run `task`, best first by a quick estimate."""
+        grid, network, free = self.grid, self.network, lines.free
         haste = grid.weights.time * grid.step_s + prices.radio / 8
         ranked = []
         for agent, (length, load, energy) in grid.options[task].items():
@@ -120,6 +121,9 @@ class GraphPlacer:
                 for product in clause:
                     away = network.steps_to(grid.size[product], agent)
                     for holder, since in held[product].items():
+                        if away[holder]:  # it leaves once both ends have a step to spare
+                            spare = (free[holder] & free[agent]) >> since or free[holder] >> since
+                            since += first_step(spare) if spare else grid.steps
                         if since + away[holder] < arrival:
                             arrival, hops = since + away[holder], away[holder]
                 ready, travel = max(ready, arrival), travel + hops
@@ -127,7 +131,7 @@ class GraphPlacer:
                 price = (length * load + 2 * travel) * prices.per_step[agent]
                 price += travel * prices.radio + grid.weights.energy * energy
                 ranked.append((price + haste * steps.bit_length(), agent))
-        network.work += 1 + len(grid.options[task]) * (1.2 + 0.8 * len(grid.needs[task]))
+        network.work += 1 + len(grid.options[task]) * (1.2 + 1.2 * len(grid.needs[task]))
         return [agent for _, agent in sorted(ranked)]
 
     def _try(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 from mosaicd.planning.grid import Grid
@@ -131,7 +132,7 @@ def _is_chain(grid: Grid, tasks: list[int]) -> bool:
         return False
     return all(members.isdisjoint(grid.rivals[task]) for task in tasks) and all(
         grid.needs[task] == ((before,),) and not grid.holders[task]
-        for before, task in zip(tasks, tasks[1:], strict=False)
+        for before, task in pairwise(tasks)
     )
 
 

@@ -4,7 +4,9 @@ import math
 from bisect import bisect_right
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 from mosaicd.planning.problem import Contact, exact
@@ -98,12 +100,15 @@ def _open_times(
     """(start, stop, seconds open in each step): the ends of a contact may cover part of one."""
     step = exact(step_s)
     beyond_s = (steps + 1) * step_s
-    opens, closes = (min(exact(min(max(s, 0), beyond_s)) / step, steps) for s in (start_s, end_s))
+    opens, closes = (
+        min(exact(min(max(time_s, 0.0), beyond_s)) / step, Fraction(steps))
+        for time_s in (start_s, end_s)
+    )
     cuts = sorted({math.floor(opens), math.ceil(opens), math.floor(closes), math.ceil(closes)})
     return tuple(
         (start, stop, float(share * step))
-        for start, stop in zip(cuts, cuts[1:], strict=False)
-        if (share := min(closes, start + 1) - max(opens, start)) > 0
+        for start, stop in pairwise(cuts)
+        if (share := min(closes, Fraction(start + 1)) - max(opens, Fraction(start))) > 0
     )
 
 
@@ -113,7 +118,7 @@ def _add_overlaps(parts: Sequence[Span]) -> list[Span]:
     waiting = list(reversed(parts))
     active: list[Span] = []
     spans = []
-    for start, stop in zip(cuts, cuts[1:], strict=False):
+    for start, stop in pairwise(cuts):
         active = [part for part in active if part.stop > start]
         while waiting and waiting[-1].start == start:  # each part leaves `waiting` once
             active.append(waiting.pop())

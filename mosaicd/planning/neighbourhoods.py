@@ -9,6 +9,9 @@ from mosaicd.planning.timelines import bits
 
 # Draws in a row that may yield nothing new to solve.
 _MAX_MISSES = 24
+# What one program may take, so that a hard one leaves work for others.
+_LEAST_WORK = 150_000
+_WORK_PER_ENTRY = 40
 
 
 class Neighbourhoods:
@@ -30,10 +33,9 @@ class Neighbourhoods:
             self._tried.add((agents, best.objective))
             misses += 1
             if not known and all(other & ~agents for other in self._too_large):
+                most = _LEAST_WORK + _WORK_PER_ENTRY * self.max_size
                 try:
-                    if self._solve(
-                        best, agents, step, min(until - network.work, 60 * self.max_size)
-                    ):
+                    if self._solve(best, agents, step, min(until - network.work, most)):
                         misses = 0
                 except TooLarge:
                     network.work += self.max_size
@@ -80,6 +82,8 @@ class Neighbourhoods:
         deadline = state.end if builder.step_cost else grid.steps
         model = FlowModel(builder, lines, free, list(bits(agents)), deadline, self.max_size)
         outcome = self.scip.optimise(model.program, work, floor, lean=True)
+        if outcome.bound > floor and not outcome.values:  # SCIP could not finish: aim lower
+            self.max_size = min(self.max_size, 0.8 * model.program.size)
         if outcome.values:
             for index, placement in model.placements(outcome.values).items():
                 placed[index] = placement

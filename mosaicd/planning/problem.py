@@ -8,12 +8,13 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import lru_cache
 
-# Within these limits a first schedule takes seconds and some hundred megabytes at worst.
+# Even the seed must look at every task and link, whatever the effort. These limits bound that.
 MAX_AGENTS = 128
 MAX_TASKS = 5_000
 MAX_STEPS = 20_000
 MAX_CONTACTS = 200_000
 MAX_GROUP = 200
+MAX_TASK_LINK_PAIRS = 20_000_000
 # Sums and products of numbers this large stay far from overflow.
 MAX_NUMBER = 1e15
 # Times are read to the nanosecond, so a shorter step could not be told from none.
@@ -190,12 +191,14 @@ def _check_size(problem: Problem) -> None:
     if not problem.agents:
         raise ProblemError("the problem has no agents")
     largest_group = max(map(len, problem.incompatible), default=0)
+    links = len({(contact.sender, contact.receiver) for contact in problem.contacts})
     for count, most, what, fix in (
         (len(problem.agents), MAX_AGENTS, "agents", "plan for smaller clusters"),
         (len(problem.tasks), MAX_TASKS, "tasks", "offer fewer at a time"),
         (problem.steps, MAX_STEPS, "time steps", "use a longer step or a shorter horizon"),
         (len(problem.contacts), MAX_CONTACTS, "contacts", "merge adjacent ones"),
         (largest_group, MAX_GROUP, "tasks in one incompatible group", "offer fewer"),
+        (len(problem.tasks) * links, MAX_TASK_LINK_PAIRS, "tasks × links", "plan for clusters"),
     ):
         if count > most:
             raise ProblemError(f"the problem has {count:,} {what}; the limit is {most:,}: {fix}")

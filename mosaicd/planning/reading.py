@@ -5,6 +5,7 @@ import math
 import os
 import statistics
 from collections.abc import Callable, Collection, Iterator
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -64,7 +65,7 @@ def parse_problem(document: object, *, on_warning: Warn | None = None) -> Proble
     if (version := top.get("FormatVersion", FORMAT_VERSION)).value != FORMAT_VERSION:
         raise version.wrong(f"{FORMAT_VERSION}, the newest version that this release reads")
     capabilities = top["AgentCapabilities"].with_keys(_CAPABILITY_KEYS)
-    agents = {}
+    agents: dict[str, None] = {}
     for agent, limit in capabilities["MaxComputationLoad"].items():
         agents[agent] = None
         if limit.number() != 1:
@@ -102,7 +103,8 @@ def _decode(data: bytes) -> object:
         raise ProblemError(f"byte {error.start} is not valid text; save it as UTF-8") from None
     except json.JSONDecodeError as error:
         cut = not error.doc[error.pos :].strip() or error.msg.startswith("Unterminated")
-        what = "the JSON ends too early; is the file cut short?" if cut else error.msg
+        found = f"not JSON at {error.doc[error.pos : error.pos + 12]!r}: {error.msg}"
+        what = "the JSON ends too early; is the file cut short?" if cut else found
         raise ProblemError(f"line {error.lineno}, column {error.colno}: {what}") from None
     except RecursionError:
         raise ProblemError("the JSON is nested too deeply") from None
@@ -116,7 +118,7 @@ def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
     table = dict(pairs)
     if len(table) < len(pairs):
         keys = sorted(key for key, _ in pairs)
-        repeated = next(a for a, b in zip(keys, keys[1:], strict=False) if a == b)
+        repeated = next(a for a, b in pairwise(keys) if a == b)
         raise ProblemError(f"the key {repeated!r} stands twice in one object")
     return table
 

@@ -7,7 +7,6 @@ Jobs of one kind are merged, and variables count them. A product that reaches it
 is a flow: trace a random bit of it back through each sender to where the product was made.
 """
 
-import math
 from collections import defaultdict
 from collections.abc import Sequence
 

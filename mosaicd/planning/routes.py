@@ -40,6 +40,9 @@ class Network:
         self._edges: dict[float, tuple[list[list[Edge]], Ways]] = {}
         self._distances: dict[tuple[float, int], list[float]] = {}
 
+    def charge(self, work: float) -> None:
+        self.work += work
+
     def edges(self, size: float) -> list[list[Edge]]:
         """For each agent, where it could send a product of `size`."""
         return self._tables(size)[0]

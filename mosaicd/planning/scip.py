@@ -56,7 +56,7 @@ class Scip:
     def optimise(
         self, program: Program, work: float, floor: float = -math.inf, *, lean: bool = False
     ) -> Outcome:
-        """Look for a solution above `floor`. `lean` is for programs that relax tightly as they are."""
+        """Look for a solution above `floor`. `lean` suits a program with a tight LP."""
         fixed = self._import_work + _START_WORK + _ENTRY_WORK * program.size
         if (
             fixed >= work

@@ -6,6 +6,7 @@ whose sequence Python keeps across releases, and the arithmetic is what IEEE 754
 The shares and counts here were fitted on generated fleets; none of them is a sharp optimum.
 """
 
+import math
 from collections.abc import Callable
 
 from mosaicd.planning.builder import Builder, State
@@ -43,8 +44,18 @@ class Search:
         if self._may_be_best(state) and (rank := self._rank(state)) >= self._best_rank:
             self.best, self._best_rank = state, rank
 
-    def improve(self, work: float, enough: float, tick: Callable[[], None], ticks: int) -> None:
-        """Search for `work`, or until the objective is `enough`. Calls `tick` evenly on the way."""
+    def improve(
+        self,
+        work: float,
+        enough: float,
+        tick: Callable[[], None],
+        ticks: int,
+        dead_ends: float = math.inf,
+    ) -> None:
+        """Search for `work`, until the objective is `enough`, or until so many `dead_ends`.
+
+        Calls `tick` on the way, at even intervals and at most `ticks` times.
+        """
         network, current = self.network, self.best
         begun = network.work
         next_tick = begun + work / (ticks + 1)
@@ -66,6 +77,8 @@ class Search:
             if (-current.missing, current.value - 1e-9 * self.builder.unit) > peak:
                 peak, stale = (-current.missing, current.value), 0
             elif stale > _STALE * len(self.grid.tasks):
+                if (dead_ends := dead_ends - 1) <= 0:
+                    break
                 current = self.builder.afresh(self.builder.pick(self._prices))
                 peak, stale = (-current.missing, current.value), 0
 
@@ -73,11 +86,14 @@ class Search:
         """Spend `work` on small gains and ties: less radio, an earlier end of required work."""
         builder, until = self.builder, self.network.work + work
         self.consider(self._packed_early(self.best))
-        while self.jobs and self.network.work < until:  # every round adds work
+        stale = 0
+        while stale < _STALE * len(self.grid.tasks) and self.network.work < until:
+            rank = self._best_rank
             prices = builder.plain if self.random() < 0.7 else builder.pick(self._prices)
             state = self._round(self.best, prices)
             if state and self._may_be_best(state) and self._rank(state)[:3] >= self._best_rank[:3]:
                 self.consider(self._packed_early(state))
+            stale = stale + 1 if self._best_rank == rank else 0
 
     def _may_be_best(self, state: State) -> bool:
         least = self.best.objective - 1e-9 * self.builder.unit

@@ -25,6 +25,8 @@ _WORK_PER_EFFORT = 1.45e6
 # Shares of the work. What SCIP does not use goes back to the search.
 _SCIP_SHARE = 0.35
 _POLISH_SHARE = 0.06
+# A search that has got stuck this often hands over to SCIP early.
+_DEAD_ENDS = 3
 # Below this effort, loading SCIP would take most of its share.
 _MIN_SCIP_EFFORT = 0.5
 # However small the effort, a search that has no schedule at all goes on for this long.
@@ -61,6 +63,8 @@ def solve(
     grid = build_grid(problem, selfish=selfish)
     solver = _Solver(grid, effort, seed, on_improved, on_progress)
     solver.run(use_scip and effort >= _MIN_SCIP_EFFORT)
+    if on_progress:
+        on_progress(1.0)
     return solver.result()
 
 
@@ -81,7 +85,7 @@ class _Solver:
         self.network = self.builder.network
         self.search = Search(self.builder)
         self.best = Incumbent(grid, self.builder.unit, on_improved)
-        self.scip = Scip(self._charge, self.builder.unit, seed)
+        self.scip = Scip(self.network.charge, self.builder.unit, seed)
         self.layers: list[tuple[str, float]] = []
         self.obstacle: str | None = None
         self.windows: Windows | None = None
@@ -107,16 +111,16 @@ class _Solver:
         near = Neighbourhoods(search, self.scip, size)
         for done in range(passes):
             until = self._begun + share * (done + 1)
-            self._search(until - (share * _SCIP_SHARE if use_scip else 0))
-            if use_scip and not best.settled:
-                if done == 0:
-                    self._prove(self.work * _SCIP_SHARE / (2 if passes > 1 else 1))
+            if use_scip:
+                self._search(until - share * _SCIP_SHARE, _DEAD_ENDS)
+                # While the search is still finding its way, it makes better use of the work.
+                stuck = self.network.work < until - share * _SCIP_SHARE
                 if not best.settled:
-                    near.improve(until - self.network.work, best.enough, best.step)
-                self._report("scip")
-                self._search(until)
+                    portion = _SCIP_SHARE if stuck or passes > 1 else _SCIP_SHARE / 2
+                    self._call_scip(near, share * portion, prove=done == 0)
+            self._search(until)
         if self.effort and best.bound > -math.inf:
-            search.polish(min(self.work * _POLISH_SHARE, _WORK_PER_EFFORT))
+            search.polish(self.work * _POLISH_SHARE)
             self._report("polish")
             self._tighten_deadline()
 
@@ -138,9 +142,6 @@ class _Solver:
         reason = f"found no room for task {left!r}; more effort may find some"
         return Result(None, "unknown", None, best.bound, reason)
 
-    def _charge(self, work: float) -> None:
-        self.network.work += work
-
     def _report(self, layer: str | None = None) -> None:
         """Check the search's best schedule, and tell whoever is listening."""
         state = self.search.best
@@ -153,12 +154,11 @@ class _Solver:
         if self.on_progress and self.work:
             self.on_progress(min(1.0, (self.network.work - self._begun) / self.work))
 
-    def _search(self, until: float) -> None:
+    def _search(self, until: float, dead_ends: float = math.inf) -> None:
         work = until - self.network.work
         if not self.best.settled and work > 0:
-            # Reports come at the same points whether or not anyone listens, so a listener
-            # cannot change the plan.
-            self.search.improve(work, self.best.enough, self._report, min(8, int(work / 1e5)))
+            ticks = min(8, int(work / 1e5))
+            self.search.improve(work, self.best.enough, self._report, ticks, dead_ends)
             self._report("search")
             self._tighten_deadline()
 
@@ -175,7 +175,7 @@ class _Solver:
             self.best.limit(gain_bound(grid, grid.options))
 
     def _tighten_deadline(self) -> None:
-        """Where time has a price, a better schedule must end sooner, and may plainly be unable to."""
+        """Where time has a price, a better schedule must end sooner, and perhaps cannot."""
         grid, best, price = self.grid, self.best, self.builder.step_cost
         if price and self.windows and best.schedule and not best.settled:
             spare = gain_bound(grid, self.windows.starts) - best.objective - best.step
@@ -184,16 +184,17 @@ class _Solver:
                 if self.windows.obstacle:
                     best.limit(-math.inf)
 
-    def _prove(self, work: float) -> None:
-        """Try the two programs that hold every schedule, if they are small enough."""
-        if self.windows is None:
-            return
-        until = self.network.work + work
-        with contextlib.suppress(TooLarge):
-            self._relax(self.windows, work * 0.6)
-        if not self.best.settled:
+    def _call_scip(self, near: Neighbourhoods, work: float, *, prove: bool) -> None:
+        best, until = self.best, self.network.work + work
+        if prove and self.windows:  # the two programs that hold every schedule, if small enough
             with contextlib.suppress(TooLarge):
-                self._solve_whole(self.windows, until)
+                self._relax(self.windows, work * 0.6)
+            if not best.settled:
+                with contextlib.suppress(TooLarge):
+                    self._solve_whole(self.windows, until)
+        if not best.settled:
+            near.improve(until - self.network.work, best.enough, best.step)
+        self._report("scip")
 
     def _relax(self, windows: Windows, work: float) -> None:
         best, size = self.best, min(_RELAXATION_SIZE * self.effort, _MAX_SIZE)
