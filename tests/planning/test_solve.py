@@ -211,8 +211,8 @@ def in_a_new_process(code, hash_seed="0"):
 
 
 def test_the_hash_seed_and_earlier_solves_leave_no_trace():
-    code = "print(solve(rover_fleet(4), effort=0.5).schedule.digest, 'pyscipopt' in sys.modules)"
-    here = solve(rover_fleet(4), effort=0.5, on_improved=lambda schedule: None).schedule.digest
+    code = "print(solve(rover_fleet(3), effort=0.7).schedule.digest, 'pyscipopt' in sys.modules)"
+    here = solve(rover_fleet(3), effort=0.7, on_improved=lambda schedule: None).schedule.digest
     assert in_a_new_process(code, "1") == in_a_new_process(code, "2") == [here, "True"]
 
 
