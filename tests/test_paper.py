@@ -11,7 +11,7 @@ from tests.testbed.support import CHEAP
 
 
 def run(name, cycles, **options):
-    trace, report = simulate(name, cycles=cycles, fleet=options.pop("fleet", CHEAP), **options)
+    trace, report = simulate(name, cycles=cycles, effort=0.3, **{"fleet": CHEAP} | options)
     summary = report["summary"]
     assert not summary["violations"] and summary["required_done"] == summary["required_due"] > 0
     return trace, report
