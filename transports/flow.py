@@ -10,7 +10,7 @@ import math
 
 from transports.frames import ACK_DELAY_S
 
-_BURST_S = 0.025  # a timer that fires this late costs no throughput
+_BURST_S = 0.05  # sent ahead, so that a process held up this long leaves no gap on the link
 _MAX_DEBT_S = 5.0  # the longest that control traffic already sent can hold back bulk
 _QUEUE_S = 0.08  # the queue that bulk may put in front of a control message
 _FIRST_RTT_S = 1.0

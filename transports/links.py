@@ -140,8 +140,9 @@ class Links:
             return
         if rate_bps != 0:
             link.sender.flow.configure(rate_bps, light_time_s)
-            if link.paused:
+            if link.paused:  # told that the link is up: do not spend a round trip on asking
                 link.sender.forgive()
+                link.sender.flow.confirm()
         link.paused = rate_bps == 0
         self._busy[peer] = link
 

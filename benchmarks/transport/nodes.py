@@ -68,16 +68,35 @@ async def _pair(folder: Path, link: Conditions | None) -> AsyncIterator[tuple[No
             nursery.cancel_scope.cancel()
 
 
-async def _transfer_bps(folder: Path, size: int, link: Conditions | None, told: bool) -> float:
+class _Barrier:
+    """Transfers side by side share a process, so none may set up or clean up while others run."""
+
+    def __init__(self, count: int) -> None:
+        self._count, self._waiting, self._open = count, 0, trio.Event()
+
+    async def wait(self) -> None:
+        event = self._open
+        self._waiting += 1
+        if self._waiting == self._count:
+            self._waiting, self._open = 0, trio.Event()
+            event.set()
+        await event.wait()
+
+
+async def _transfer_bps(
+    folder: Path, size: int, link: Conditions | None, told: bool, barrier: _Barrier
+) -> float:
     """From the link coming up until the receiver has checked and stored the whole file."""
     path = await trio.to_thread.run_sync(write_noise, folder / "file", size)
     async with _pair(folder, link) as (a, b):
         a.set_rate(2, 0)
         await a.send(2, SERVICE, [FileSlice(path, 0, size)], lifetime_s=LIMIT_S)
+        await barrier.wait()
         began_s = time.perf_counter()
         a.set_rate(2, link.rate_bps if link and told else None)
         delivery = await b.receive(SERVICE)
         took_s = time.perf_counter() - began_s
+        await barrier.wait()
         with delivery.open() as payload, (folder / "copy").open("wb") as copy:
             await trio.to_thread.run_sync(shutil.copyfileobj, payload, copy)
     if not await trio.to_thread.run_sync(filecmp.cmp, path, folder / "copy", False):
@@ -87,10 +106,10 @@ async def _transfer_bps(folder: Path, size: int, link: Conditions | None, told: 
 
 
 def goodput(folder: Path, seconds: int, told: bool) -> Iterator[Row]:
-    async def measure(link: Conditions, rows: dict[Conditions, Row]) -> None:
+    async def measure(link: Conditions, rows: dict[Conditions, Row], barrier: _Barrier) -> None:
         ideal_bps = link.rate_bps * (1 - link.loss)
         place = folder / f"{link.rate_bps}-{link.loss}"
-        rate_bps = await _transfer_bps(place, int(ideal_bps * seconds / 8), link, told)
+        rate_bps = await _transfer_bps(place, int(ideal_bps * seconds / 8), link, told, barrier)
         rows[link] = {
             "link_mbit_s": link.rate_bps / 1e6,
             "loss": link.loss,
@@ -102,9 +121,10 @@ def goodput(folder: Path, seconds: int, told: bool) -> Iterator[Row]:
 
     async def side_by_side(links: list[Conditions]) -> list[Row]:
         rows: dict[Conditions, Row] = {}
+        barrier = _Barrier(len(links))
         async with trio.open_nursery() as nursery:
             for link in links:
-                nursery.start_soon(measure, link, rows)
+                nursery.start_soon(measure, link, rows, barrier)
         return [rows[link] for link in links]
 
     for delay_s in (0, 0.2):
@@ -132,7 +152,7 @@ def _bare_bps(count: int = 100_000) -> float:
 def loopback(folder: Path, size: int) -> Iterator[Row]:
     for _ in range(3):
         bare_bps = _bare_bps()
-        rate_bps = trio.run(_transfer_bps, folder / "loopback", size, None, False)
+        rate_bps = trio.run(_transfer_bps, folder / "loopback", size, None, False, _Barrier(1))
         yield {
             "bare_mbit_s": round(bare_bps / 1e6),
             "goodput_mbit_s": round(rate_bps / 1e6),
