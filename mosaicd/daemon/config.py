@@ -55,6 +55,7 @@ class Config:
             datagram_bytes=self.fleet.datagram_bytes,
             durable=durable,
             gateway=self._gateway(),
+            status_reports=self.file.status_reports,
         )
 
     def _gateway(self) -> GatewayConfig | None:

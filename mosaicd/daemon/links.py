@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from itertools import islice
 from typing import NoReturn
 
@@ -147,12 +148,13 @@ class Links:
     def _contacts_of(self, world: World, now_s: float) -> list[Contact]:
         fleet, timing, contacts = self._fleet, self._fleet.timing, []
         origin_s, top = timing.execute_start_s(world.cycle), len(fleet.link_rates_bps) - 1
+        guess = partial(Contact, estimated=True)  # for routing only: a level is no rate to pace at
         for index, record in world.records.items():
             node = fleet.agents[index].node
             for other in world.neighbours(index):
                 rate_bps = fleet.link_rates_bps[min(world.level(other, index), top)]
                 span = now_s, now_s + timing.period_s + timing.broadcast_s
-                contacts.append(Contact(fleet.agents[other].node, node, *span, rate_bps))
+                contacts.append(guess(fleet.agents[other].node, node, *span, rate_bps))
             for f in record.extension.forecasts:
                 if 0 < f.level <= top and f.peer < len(fleet.agents) and f.start_step < f.end_step:
                     start_s, end_s = (
@@ -161,7 +163,7 @@ class Links:
                     terms = start_s, end_s, fleet.link_rates_bps[f.level]
                     # Its peer may be absent and unable to say so, but links are mostly two-way.
                     peer = fleet.agents[f.peer].node
-                    contacts += [Contact(peer, node, *terms), Contact(node, peer, *terms)]
+                    contacts += [guess(peer, node, *terms), guess(node, peer, *terms)]
         return contacts
 
     def _set_rates(self) -> dict[int, float]:

@@ -22,7 +22,7 @@ HOOK_EVENTS = (
 PLACEHOLDER = re.compile(r"\{(python|output|input|input:[\w-]+)\}")
 _KEYS = (
     *("version", "name", "fleet", "next_fleet", "key", "state", "socket", "listen", "quota"),
-    *("contingency", "simulate", "tasks", "hooks", "gateway"),
+    *("contingency", "simulate", "tasks", "hooks", "gateway", "status_reports"),
 )
 
 
@@ -64,6 +64,7 @@ class AgentFile:
     hooks: Mapping[str, tuple[str, ...]]
     hook_timeout_s: float
     gateway: Gateway | None
+    status_reports: bool
 
 
 def load_agent_file(path: Path) -> AgentFile:
@@ -101,6 +102,7 @@ def parse_agent_file(values: dict[str, Any], path: Path) -> AgentFile:
         hooks={event: hooks.get(event, _command) for event in hooks if event != "timeout"},
         hook_timeout_s=hooks.get("timeout", read.quantity(SECONDS, "10ms", "1h"), 10),
         gateway=_gateway(top) if "gateway" in values else None,
+        status_reports=top.get("status_reports", read.flag, False),
     )
 
 
