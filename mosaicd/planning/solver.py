@@ -21,7 +21,7 @@ from mosaicd.planning.windows import Windows, find_windows, gain_bound, least_ma
 MAX_EFFORT = 10_000
 
 # One unit of work is about a microsecond of a desktop core.
-_WORK_PER_EFFORT = 1.45e6
+_WORK_PER_EFFORT = 1.15e6
 # Shares of the work. What SCIP does not use goes back to the search.
 _SCIP_SHARE = 0.35
 _POLISH_SHARE = 0.06
@@ -111,13 +111,12 @@ class _Solver:
         near = Neighbourhoods(search, self.scip, size)
         for done in range(passes):
             until = self._begun + share * (done + 1)
-            if use_scip:
-                self._search(until - share * _SCIP_SHARE, _DEAD_ENDS)
-                # While the search is still finding its way, it makes better use of the work.
-                stuck = self.network.work < until - share * _SCIP_SHARE
-                if not best.settled:
-                    portion = _SCIP_SHARE if stuck or passes > 1 else _SCIP_SHARE / 2
-                    self._call_scip(near, share * portion, prove=done == 0)
+            handover = until - share * _SCIP_SHARE
+            self._search(handover, _DEAD_ENDS)
+            # A short search that is still finding its way makes better use of the work.
+            is_due = self.network.work < handover or passes > 1 or not best.schedule
+            if use_scip and is_due and not best.settled:
+                self._call_scip(near, share * _SCIP_SHARE, prove=done == 0)
             self._search(until)
         if self.effort and best.bound > -math.inf:
             search.polish(self.work * _POLISH_SHARE)

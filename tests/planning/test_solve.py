@@ -29,7 +29,7 @@ from mosaicd.planning.grid import build_grid
 from mosaicd.planning.neighbourhoods import Neighbourhoods
 from mosaicd.planning.scip import Scip
 from mosaicd.planning.search import Search
-from tests.planning.samples import ROOT, SHARED, awkward, mesh, task
+from tests.planning.samples import ROOT, SHARED, awkward, mesh, task, tiny
 
 
 def problem(agents, *tasks, horizon_s=10, **more):
@@ -206,14 +206,17 @@ def test_the_order_of_the_input_leaves_no_trace():
 def in_a_new_process(code, hash_seed="0"):
     environment = os.environ | {"PYTHONHASHSEED": hash_seed}
     prelude = "import sys; from benchmarks.planner.fleets import *; from mosaicd.planning import *"
+    prelude += "; from tests.planning.samples import *"
     command = [sys.executable, "-c", f"{prelude}; {code}"]
     return subprocess.check_output(command, env=environment, cwd=ROOT, text=True).split()
 
 
 def test_the_hash_seed_and_earlier_solves_leave_no_trace():
-    code = "print(solve(rover_fleet(3), effort=0.7).schedule.digest, 'pyscipopt' in sys.modules)"
-    here = solve(rover_fleet(3), effort=0.7, on_improved=lambda schedule: None).schedule.digest
-    assert in_a_new_process(code, "1") == in_a_new_process(code, "2") == [here, "True"]
+    code = "print(solve(tiny(2)).schedule.digest, 'pyscipopt' in sys.modules)"
+    code += "; print(solve(awkward(3), effort=0.05).schedule.digest)"
+    there = solve(awkward(3), effort=0.05).schedule.digest
+    here = solve(tiny(2), on_improved=lambda schedule: None).schedule.digest
+    assert in_a_new_process(code, "1") == in_a_new_process(code, "2") == [here, "True", there]
 
 
 def test_a_small_effort_loads_no_heavy_library():
