@@ -1,14 +1,12 @@
-"""How the planner's time and memory grow, and what a portfolio of seeds is worth.
+"""How the planner's time and memory grow.
 
-    python -m benchmarks.planner.growth [--portfolio]
+    python -m benchmarks.planner.growth
 
 Each row is a process of its own. CPU seconds are the solve's, and the peak is the process's.
 """
 
-import argparse
 import multiprocessing
 import resource
-import statistics
 import time
 from typing import Any
 
@@ -47,23 +45,7 @@ def measure(fleet: dict[str, Any], effort: float) -> str:
     )
 
 
-def portfolio() -> None:
-    print("| Agents | Fleet | Mean of 9 seeds | Best of 9 seeds | Effort 10 |\n" + "|---" * 5 + "|")
-    for agents in (9, 15):
-        for fleet in range(2):
-            problem = rover_fleet(agents, fleet)
-            found = [solve(problem, seed=seed).objective or 0 for seed in range(9)]
-            deep = solve(problem, effort=10).objective
-            mean = statistics.mean(found)
-            print(f"| {agents} | {fleet} | {mean:.1f} | {max(found):g} | {deep:g} |", flush=True)
-
-
 def main() -> None:
-    parser = argparse.ArgumentParser(description="Measure the planner on growing fleets.")
-    parser.add_argument("--portfolio", action="store_true", help="compare seeds with effort")
-    if parser.parse_args().portfolio:
-        portfolio()
-        return
     print("| Agents | Tasks | Steps | Effort | Reward | CPU s | Peak MB |\n" + "|---" * 7 + "|")
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         for case in CASES:
