@@ -21,7 +21,7 @@ class AsyncClient:
     """
 
     def __init__(self, socket: StrPath | None = None) -> None:
-        self._path = dial.find_socket() if socket is None else Path(socket)
+        self._path = dial.find_socket(socket)
         self._wait: dial.Wait = dial.wait_async
 
     async def status(self) -> dict[str, Any]:

@@ -5,7 +5,6 @@ import os
 import select
 import socket
 import sys
-import time
 from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
@@ -20,14 +19,18 @@ SERVICE_FOLDER = Path("/etc/mosaicd")
 SERVICE_SOCKET = Path("/run/mosaicd/control.sock")
 
 
-def find_socket() -> Path:
-    """$MOSAICD_SOCKET; else that of the agent.toml in this folder; else the systemd service's."""
-    if path := os.environ.get("MOSAICD_SOCKET"):
-        return Path(path)
-    return socket_of(Path("agent.toml")) if Path("agent.toml").exists() else SERVICE_SOCKET
+def find_socket(named: str | os.PathLike[str] | None = None) -> Path:
+    """From a socket, agent file or folder: the one named, else $MOSAICD_SOCKET, else this one.
+
+    With none of them, the systemd service's.
+    """
+    here = "agent.toml" if Path("agent.toml").exists() else SERVICE_SOCKET
+    path = Path(named or os.environ.get("MOSAICD_SOCKET") or here)
+    path = path / "agent.toml" if os.path.isdir(path) else path  # noqa: PTH112  (never raises)
+    return _socket_of(path) if path.suffix == ".toml" else path
 
 
-def socket_of(agent_file: Path) -> Path:
+def _socket_of(agent_file: Path) -> Path:
     from mosaicd.fleet.agent_file import load_agent_file  # imported late, for a quick start
 
     file = load_agent_file(agent_file)
@@ -70,9 +73,8 @@ def connect(path: Path, wait: Wait, timeout_s: float | None) -> Iterator[Connect
 async def wait_blocking(sock: socket.socket, write: bool, timeout_s: float | None) -> None:
     poller = select.poll()
     poller.register(sock, select.POLLOUT if write else select.POLLIN)
-    began = time.monotonic()
     if not poller.poll(None if timeout_s is None else 1000 * timeout_s):
-        raise TimeoutError(f"no answer in {time.monotonic() - began:.0f} s")
+        raise TimeoutError(f"no answer in {timeout_s:g} s")
 
 
 def finish(coroutine: Coroutine[Any, Any, T]) -> T:

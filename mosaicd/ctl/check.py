@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -32,29 +33,37 @@ _IMPORT = (
 def check(paths: tuple[Path, ...], as_json: bool) -> None:
     """Check agent files, boards' folders or fleet files.
 
+    By default this folder's, or else those in /etc/mosaicd.
     Exits with 2 if a file cannot be loaded, and with 1 if it loads but would not work.
     """
     if not paths:
-        paths = (Path("agent.toml") if Path("agent.toml").exists() else SERVICE_FOLDER,)
+        here = Path("agent.toml").exists() or Path("fleet.toml").exists()
+        paths = (Path() if here else SERVICE_FOLDER,)
     problems: list[str] = []
     warnings: list[str] = []
     digests: dict[str, str] = {}
+    final: set[bytes] = set()  # once every staged file is in force
     for path in paths:
         if path.is_dir():
-            has_fleet_only = (path / "fleet.toml").exists() and not (path / "agent.toml").exists()
-            path /= "fleet.toml" if has_fleet_only else "agent.toml"
+            is_board = any((path / name).exists() for name in ("agent.toml", "agent.key"))
+            path /= (
+                "fleet.toml" if not is_board and (path / "fleet.toml").exists() else "agent.toml"
+            )
         if {"agents", "pipelines"} & set(read_toml(path)):
             fleets = [with_ion_contacts(load_fleet(path), path)]
         else:
-            config = load_config(path)
-            fleets = [fleet for fleet in (config.fleet, config.staged) if fleet]
-            problems += [f"{path}: {text}" for text in _program_problems(config)]
+            config = load_config(path).at(time.time())
+            stages = [config, config.at(math.inf)] if config.staged else [config]
+            fleets = [stage.fleet for stage in stages]
+            problems += [f"{path}: {text}" for stage in stages for text in _program_problems(stage)]
+            warnings += [f"{path}: fleet file {f.digest[:4].hex()} is staged" for f in fleets[1:]]
             problems += [config.staged_error] * bool(config.staged_error)
         digests[str(path)] = fleets[0].digest[:4].hex()
+        final.add(fleets[-1].digest)
         for fleet in fleets:
             problems += _fleet_problems(fleet)
             warnings += _fleet_warnings(fleet)
-    if len(set(digests.values())) > 1:
+    if len(final) > 1:
         problems.append("these do not share one fleet file, so their agents would shun each other")
     problems, warnings = list(dict.fromkeys(problems)), list(dict.fromkeys(warnings))
     if as_json:

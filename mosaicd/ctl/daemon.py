@@ -13,19 +13,12 @@ from mosaicd.client.protocol import VERSION, Connection
 _ANSWER_TIMEOUT_S = 15
 
 
-def _resolve(context: click.Context, option: click.Parameter, path: Path | None) -> Path:
-    if path is None:
-        return dial.find_socket()
-    path = path / "agent.toml" if path.is_dir() else path
-    return dial.socket_of(path) if path.suffix == ".toml" else path
-
-
 socket_option = click.option(
     "--daemon",
     "-d",
     "socket",
     type=click.Path(path_type=Path),
-    callback=_resolve,
+    callback=lambda context, option, path: dial.find_socket(path),
     help="Its control socket, agent file or folder. By default: $MOSAICD_SOCKET, "
     "then ./agent.toml, then the systemd service.",
 )

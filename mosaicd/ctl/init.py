@@ -43,8 +43,8 @@ def init(folder: Path, agents: tuple[str, ...], like: str) -> None:
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise BadInput(f"{folder} is already there, and init never overwrites; name a new folder")
     template = Path(like) if Path(like, "fleet.toml").is_file() else bundled("configs") / like
-    if not (template / "fleet.toml").is_file():
-        raise BadInput(f"--like {like}: give survey, puffer, or a folder with a fleet.toml")
+    if not all((template / name).is_file() for name in ("fleet.toml", "agent.toml")):
+        raise BadInput(f"--like {like}: give survey, puffer, or the folder of one board")
     roster = _roster(agents)
     keys = {name: generate_key() for name in roster}
     fleet = _ROSTER_ENTRY.sub("", read.read_text(template / "fleet.toml") + "\n").rstrip() + "\n"
@@ -58,6 +58,8 @@ def init(folder: Path, agents: tuple[str, ...], like: str) -> None:
     )
     try:
         parse_fleet(tomllib.loads(fleet), template / "fleet.toml")
+    except read.ConfigError as error:
+        raise BadInput(f"{error}. To give an agent a class, write NAME/CLASS=HOST") from None
     except tomllib.TOMLDecodeError as error:
         raise BadInput(f"{template}/fleet.toml cannot take a new roster: {error}") from None
     agent = re.sub(r"(?m)^name *=.*\n", "", read.read_text(template / "agent.toml"), count=1)
@@ -120,4 +122,5 @@ def keygen(file: Path, show: bool) -> None:
             write_key(file, generate_key())
         except FileExistsError:
             raise BadInput(f"{file} is already there; --show prints its public key") from None
+        click.echo(plain(f"Wrote {file}. Its public key is:"), err=True)
     click.echo(encode_key(public_key(read_key(file))))

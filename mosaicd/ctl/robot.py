@@ -1,20 +1,28 @@
 """`mosaicctl set`, `drain`, `submit` and `result`: the robot's side, from a shell."""
 
+import contextlib
 import sys
 import time
+from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 import click
 
 from mosaicd.client.client import Client
+from mosaicd.client.protocol import DaemonError
 from mosaicd.ctl.daemon import socket_option
-from mosaicd.ctl.output import BadInput, json_option, print_json
+from mosaicd.ctl.output import BadInput, json_option, plain, print_json
 from mosaicd.fleet.table import quantity
 from mosaicd.fleet.units import BITS_PER_S, SECONDS, Unit
 
 _output_option = click.option(
-    "--output", "-o", type=click.Path(dir_okay=False, path_type=Path), help="Save the result here."
+    "--output",
+    "-o",
+    type=click.Path(dir_okay=False, allow_dash=True),
+    help="Save the result here; - is standard output.",
 )
+_timeout_option = click.option("--timeout", help="Stop waiting after, say, 2min. The job goes on.")
 
 
 def _amount(unit: Unit, text: str) -> float:
@@ -87,47 +95,70 @@ def drain(socket: Path, undo: bool) -> None:
 
 @click.command()
 @click.argument("pipeline")
-@click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@click.argument("file", type=click.Path(exists=True, dir_okay=False, allow_dash=True))
 @_output_option
+@_timeout_option
 @socket_option
 @json_option
-def submit(socket: Path, as_json: bool, pipeline: str, file: Path, output: Path | None) -> None:
+def submit(
+    socket: Path, as_json: bool, pipeline: str, file: str, output: str | None, timeout: str | None
+) -> None:
     """Start a job on FILE and print its name. With --output, wait for its result."""
-    client = Client(socket)
-    job = client.submit(pipeline, file if file.is_file() else file.read_bytes())
-    if as_json:
-        print_json({"job": job})
-    else:
-        click.echo(job)
-    if output:
-        _save(client, job, output, None)
+    if as_json and output == "-":
+        raise click.UsageError("--json and the result cannot share standard output")
+    client, timeout_s = Client(socket), _amount(SECONDS, timeout) if timeout else None
+    with _destination(output) if output else contextlib.nullcontext() as destination:
+        if file != "-" and Path(file).is_file():
+            job = client.submit(pipeline, file)
+        else:
+            with click.open_file(file, "rb") as stream:
+                job = client.submit(pipeline, stream.read())
+        if as_json:
+            print_json({"job": job})
+        else:
+            click.echo(job, err=output == "-")
+        if destination:
+            _fetch(client, job, destination, timeout_s)
 
 
 @click.command()
 @click.argument("job")
 @_output_option
-@click.option("--timeout", help="Give up after this long, such as 2min. The job goes on.")
+@_timeout_option
 @socket_option
-def result(socket: Path, job: str, output: Path | None, timeout: str | None) -> None:
+def result(socket: Path, job: str, output: str | None, timeout: str | None) -> None:
     """Wait for a submitted job, and write its result to standard output or a file."""
-    client, timeout_s = Client(socket), _amount(SECONDS, timeout) if timeout else None
-    if output:
-        _save(client, job, output, timeout_s)
-    elif sys.stdout.isatty():
+    if output is None and sys.stdout.isatty():
         raise click.UsageError("a result may be binary; give --output, or use a pipe")
-    else:
-        client.save_result(job, sys.stdout.buffer, timeout_s=timeout_s)
+    with _destination(output or "-") as destination:
+        _fetch(Client(socket), job, destination, _amount(SECONDS, timeout) if timeout else None)
 
 
-def _save(client: Client, job: str, output: Path, timeout_s: float | None) -> None:
-    """An older file of that name stays until the whole result is there."""
-    special = output.exists() and not output.is_file()
-    partial = output if special else output.with_name(f".{output.name}.part")
+def _fetch(client: Client, job: str, file: BinaryIO, timeout_s: float | None) -> None:
     try:
-        with partial.open("wb") as file:
-            client.save_result(job, file, timeout_s=timeout_s)
-        if not special:
-            partial.replace(output)
-    finally:
-        if not special:
+        client.save_result(job, file, timeout_s=timeout_s)
+    except TimeoutError:
+        raise click.ClickException(plain(f"{job} is not done yet; `result` waits again")) from None
+    except DaemonError as error:
+        raise click.ClickException(plain(error)) from None
+
+
+@contextlib.contextmanager
+def _destination(output: str) -> Iterator[BinaryIO]:
+    """An older file of that name stays until the whole result is there."""
+    path = Path(output)
+    if output == "-":
+        yield sys.stdout.buffer
+    elif path.exists() and not path.is_file():
+        with path.open("wb") as file:
+            yield file
+    elif not path.absolute().parent.is_dir():
+        raise BadInput(f"there is no folder for {output}")
+    else:
+        partial = path.with_name(f".{path.name}.part")
+        try:
+            with partial.open("wb") as file:
+                yield file
+            partial.replace(path)
+        finally:
             partial.unlink(missing_ok=True)

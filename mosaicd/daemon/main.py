@@ -35,7 +35,7 @@ _HEADLINE_EVENTS = (
     type=click.Path(path_type=Path),
     default="/etc/mosaicd/agent.toml",
     show_default=True,
-    help="This board's agent file.",
+    help="This board's agent file, or its folder.",
 )
 @click.option("--verbose", is_flag=True, help="Log every task and transfer.")
 @click.option("--events", is_flag=True, help="Also print each event on standard output, as JSON.")
@@ -45,7 +45,7 @@ def main(path: Path, verbose: bool, events: bool) -> None:
     failure = None
     try:
         host, clock = real_host()
-        service = Service(load_config(path), host)
+        service = Service(load_config(path / "agent.toml" if path.is_dir() else path), host)
         service.events.listeners.append(functools.partial(log_line, verbose=verbose))
         if events:
             service.events.listeners.append(log_json)

@@ -119,8 +119,10 @@ async def _result(service: Service, request: Message, connection: Connection) ->
 
 async def _wait_for_result(service: Service, job: Job, connection: Connection) -> bool:
     while not service.products.holds(job, RESULT):
-        if job not in service.ledger.jobs or service.ledger.life_s(job) <= 0:
-            await connection.send({"error": f"{job} expired unfinished; see `mosaicctl logs`"})
+        state = service.ledger.jobs.get(job)
+        if state is None or state.failure or service.ledger.life_s(job) <= 0:
+            why = state.failure if state and state.failure else "it expired"
+            await connection.send({"error": f"{job} has no result: {why}; see `mosaicctl logs`"})
             return False
         with trio.move_on_after(service.member.fleet.timing.step_s / 2):
             await connection.wait_closed()

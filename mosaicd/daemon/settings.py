@@ -91,7 +91,7 @@ def _levels(fleet: Fleet, me: str, reward: Reward) -> dict[str, int]:
         raise ValueError(f'{pipeline.name} has no task "{reward.task}"; {hint}')
     jobs = pipeline.per_cycle if reward.jobs is None else reward.jobs
     if jobs > pipeline.per_cycle:
-        raise ValueError(f"{pipeline.name} has at most {pipeline.per_cycle} jobs a cycle")
+        raise ValueError(f"{pipeline.name} has per_cycle = {pipeline.per_cycle} in the fleet file")
     return {
         f"{pipeline.name}/{instance}/{task}": reward.level if instance < jobs else 0
         for instance in range(pipeline.per_cycle)

@@ -56,6 +56,7 @@ class Executor:
         self.pump = Pump(self._partners, send)
         self._arrived: set[bytes] = set()
         self._tried: set[tuple[Job, str]] = set()
+        self._failed: set[Job] = set()
         self._sent: dict[tuple[Job, str], bool] = {}
         self._rescued: set[Job] = set()
         self._alarms = 0
@@ -97,7 +98,8 @@ class Executor:
         for step in [step for step in self._planned if step.number in self._partners.lost]:
             assert step.peer is not None
             self._close(step, done=False)
-            self.alarm("partner", f"{step.peer.name} {self._partners.lost[step.number]}")
+            if step.job not in self._failed:  # else the partner only follows our lead
+                self.alarm("partner", f"{step.peer.name} {self._partners.lost[step.number]}")
         if self.reason is None:
             return next(iter(self._planned), None)
 
@@ -185,7 +187,7 @@ class Executor:
         self._close(step, done=done)
         took_s = round(trio.current_time() - began, 4)
         self._tell("transfer", step, done=done, took_s=took_s, share=step.share[1] - step.share[0])
-        if not done:
+        if not done and step.job not in self._failed:
             way = "to" if step.kind == "send" else "from"
             why = self._partners.lost.get(step.number)
             late = f"{step.task} of {step.job.owner} is late {way} {step.peer.name}"
@@ -201,7 +203,9 @@ class Executor:
         elif trio.current_time() + step.time_s > deadline:
             self._tasks.miss(step, "too little time was left")
             self.alarm("overrun", f"too little time was left for {step.task}")
-        elif await self._tasks.run(step, self._life_s(step.job), deadline) == "overran":
+        elif (outcome := await self._tasks.run(step, self._life_s(step.job), deadline)) == "failed":
+            self._failed.add(step.job)
+        elif outcome == "overran":
             self.alarm("overrun", f"{step.task} of {step.job.owner} overran")
         self._tried.add((step.job, step.task))
 

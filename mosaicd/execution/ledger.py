@@ -43,6 +43,7 @@ class JobState(msgspec.Struct):
     products: dict[str, Product] = msgspec.field(default_factory=dict)
     # Steady time cannot tell how long the board was off, so after a reboot this limit holds too.
     expires_wall_s: float | None = None
+    failure: str = ""  # of a pinned task, which ends the job
 
     @property
     def held(self) -> set[str]:

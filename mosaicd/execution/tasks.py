@@ -1,5 +1,6 @@
 """Runs one task, from its inputs to its stored product."""
 
+import contextlib
 import shutil
 from dataclasses import dataclass
 from typing import Literal
@@ -40,7 +41,8 @@ class Tasks:
         return bool(state and step.task in state.spent and self.fleet.pinned(spec, step.job.owner))
 
     def miss(self, step: Step, reason: str) -> Outcome:
-        self.events.emit("task_missed", **self._names(step), reason=reason)
+        if step.task != RESULT:  # no task of the user's
+            self.events.emit("task_missed", **self._names(step), reason=reason)
         return "missed"
 
     async def run(self, step: Step, life_s: float, deadline: float) -> Outcome:
@@ -62,6 +64,10 @@ class Tasks:
             facts, outcome = {"reason": str(error)}, "failed"
         finally:
             self.products.discard(output)
+        if outcome != "done" and self.used_up(step):
+            self.ledger.jobs[job].failure = f"{step.task} failed: {facts['reason']}"
+            with contextlib.suppress(OSError):  # it still counts until a restart
+                self.ledger.save(job)
         took_s = round(trio.current_time() - began, 4)
         self.events.emit(
             "task_done" if outcome == "done" else "task_failed",

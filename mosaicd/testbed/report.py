@@ -20,7 +20,7 @@ def build_report(trace: Trace) -> Row:
     cycles = [cycle_report(trace, number, grouped[number]) for number in range(count)]
     rows = [row for cycle in cycles for row in cycle["tasks"]]
     due = {(row["job"], row["name"]) for row in rows if row["required"]}
-    done = {(row["job"], row["name"]): row for row in rows if row["status"] == "done"}
+    done = {(row["job"], row["name"]) for row in rows if row["status"] == "done"}
     # A task that ran twice earns once.
     earned: set[tuple[str, str]] = set()
     for cycle in cycles:
@@ -34,9 +34,9 @@ def build_report(trace: Trace) -> Row:
         "cycles": cycles,
         "summary": {
             "required_due": len(due),
-            "required_done": len(due & set(done)),
+            "required_done": len(due & done),
             "reward": _tidy(sum(cycle["reward"] for cycle in cycles)),
-            "offloaded": sum(row["agent"] != row["owner"] for row in done.values()),
+            "offloaded": sum(r["agent"] != r["owner"] for r in rows if r["status"] == "done"),
             "agreed_cycles": sum(cycle["agreed"] for cycle in cycles),
             "sent_bytes": trace.sent_bytes,
             "violations": violations(trace),

@@ -13,7 +13,17 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from mosaicd import AsyncClient, Client, DaemonError, DaemonUnreachable
 from mosaicd.daemon.config import load_config
-from tests.support import PATIENCE_S, alive, ctl, ctl_json, daemon, make_fleet, run, wait_until
+from tests.support import (
+    PATIENCE_S,
+    QUICK_FLEET,
+    alive,
+    ctl,
+    ctl_json,
+    daemon,
+    make_fleet,
+    run,
+    wait_until,
+)
 
 pytestmark = pytest.mark.realtime
 
@@ -57,6 +67,7 @@ def test_a_robot_and_its_operator(tmp_path):
             assert (refused.returncode, refused.stderr.count("\n")) == (2, 1)
         with pytest.raises(DaemonError, match="plans allow for 1 kB"):
             robot.submit("shout", bytes(1001))
+        assert ctl("submit", "-d", rover, "shout", "-", "-o", "-", input="piped").stdout == "PIPED"
         assert (rover / "state/control.sock").stat().st_mode & 0o007 == 0
 
         second = run("mosaicd", "--config", rover / "agent.toml")
@@ -81,6 +92,18 @@ def test_a_submitted_job_survives_a_kill_and_async_code_can_wait_for_it(tmp_path
         assert trio.run(robot.status)["drained"]
         with pytest.raises(DaemonError, match="no job"):
             asyncio.run(robot.result("rover1/shout/1.99"))
+
+
+def test_a_job_whose_pinned_task_fails_says_so_without_waiting_for_its_expiry(tmp_path):
+    fleet = QUICK_FLEET.replace('runs_on = "any"', "").replace(
+        "input = ", 'expiry = "1d"\ninput = '
+    )
+    rover = make_fleet(tmp_path, fleet=fleet, tasks='tasks.upper.command = ["false"]')["rover1"]
+    (tmp_path / "out").write_text("older")
+    with daemon(rover):
+        failed = ctl("submit", "-d", rover, "shout", "-", "-o", tmp_path / "out", input="x")
+    assert failed.returncode == 1 and "upper failed: exit code 1" in failed.stderr
+    assert (tmp_path / "out").read_text() == "older"
 
 
 def test_reloads_and_a_staged_fleet_file(tmp_path):

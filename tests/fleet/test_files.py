@@ -153,3 +153,14 @@ def test_check_finds_what_would_fail_later(tmp_path):
     assert result.returncode == 1
     for cause in ('no program "./absent"', "No module named 'nowhere'", "class rover needs 3"):
         assert cause in result.stdout
+
+
+def test_check_looks_at_a_staged_fleet_file_too(tmp_path):
+    folder = make_fleet(tmp_path, tasks='simulate = true\ntasks.t.function = "nowhere:f"\n')[
+        "rover1"
+    ]
+    assert ctl("check", folder).returncode == 0
+    more = '[pipelines.p]\nowners="rover"\ntasks.t.time="1s"\n'
+    staged = f"takes_effect = 2999-01-01T00:00:00Z\n{(folder / 'fleet.toml').read_text()}\n{more}"
+    (folder / "fleet.next.toml").write_text(staged)
+    assert "No module named 'nowhere'" in ctl("check", folder).stdout

@@ -20,7 +20,8 @@ _LINES = {
 
 def in_words(event: Event) -> str | None:
     if event["event"] == "plan_adopted" and event["agent"] == event["agents"][0]:
-        return f"cycle {event['cycle']}: plan {event['plan_digest'][:8]}, shared by {len(event['agents'])}"
+        digest, count = event["plan_digest"][:8], len(event["agents"])
+        return f"cycle {event['cycle']}: plan {digest}, for {count} agent{'s' * (count > 1)}"
     if event["event"] == "task_done" and event["agent"] != event["owner"]:
         return "{agent} ran {task} for {owner}".format_map(event)
     return _LINES[event["event"]].format_map(event) if event["event"] in _LINES else None
