@@ -1,9 +1,11 @@
 """What a real daemon costs while it has no work, and how fast `status` answers."""
 
+import contextlib
 import os
 import statistics
 import tempfile
 import time
+from itertools import product
 from pathlib import Path
 
 from mosaicd import Client
@@ -11,6 +13,7 @@ from mosaicd.fleet.bundled import bundled
 from tests.support import ctl, daemon, make_fleet, wait_until
 
 IDLE_CYCLES = 2
+CYCLE_S = 28
 
 
 def proc(pid, name):
@@ -46,24 +49,36 @@ def main():
     fleet = (
         (bundled("configs") / "puffer/fleet.toml")
         .read_text()
-        .replace('"30s"', '"30s"\nstep = "0.1s"')
+        .replace('"30s"', '"13s"\nstep = "0.1s"')
     )
     fleet = fleet.replace("required = true", "reward_level = 0").replace(
         "per_cycle = 3", "per_cycle = 2"
     )
-    fleet = fleet.replace("[levels]", "[planner]\neffort = 20\n[levels]")
+    fleet = fleet.replace("[levels]", "[planner]\neffort = 20\n[levels]").replace(
+        "[radio]", '[radio]\nrate = "11Mbit/s"'
+    )
     with tempfile.TemporaryDirectory(dir=".", prefix=".footprint-") as scratch:
-        base, rover = make_fleet(
-            Path(scratch).absolute(), fleet=fleet, tasks="simulate = true\n"
+        base, rover, other = make_fleet(
+            Path(scratch).absolute(),
+            ("base", "rover1", "rover2"),
+            fleet=fleet,
+            tasks="simulate = true\n",
         ).values()
-        with daemon(base), daemon(rover) as process:
+        with contextlib.ExitStack() as stack:
+            # The measured daemon, its solver and `status` share one core; the peers get the rest.
+            first, *rest = sorted(os.sched_getaffinity(0))
+            os.sched_setaffinity(0, rest or [first])
+            stack.enter_context(daemon(base))
+            stack.enter_context(daemon(other))
+            os.sched_setaffinity(0, [first])
+            process = stack.enter_context(daemon(rover))
             robot, pid = Client(rover / "state/control.sock"), process.pid
             wait_until(lambda: robot.status()["mode"] == "shared")
             before, began = (
                 (cpu_s(pid), int(proc(pid, "io")["write_bytes"]), files(rover / "state")),
                 time.monotonic(),
             )
-            time.sleep(45 * IDLE_CYCLES)
+            time.sleep(CYCLE_S * IDLE_CYCLES)
             share = (cpu_s(pid) - before[0]) / (time.monotonic() - began)
             written = int(proc(pid, "io")["write_bytes"]) - before[1]
             changed = [path.name for path, _ in files(rover / "state").items() - before[2].items()]
@@ -73,14 +88,17 @@ def main():
             idle = [status_s(rover) for _ in range(10)]
             print(f"status, idle: median {statistics.median(idle):.2f} s, worst {max(idle):.2f} s")
 
-            robot.set_reward("science", 1)
-            robot.set_reward("housekeeping", 1)
+            for folder, pipeline in product((rover, other), ("science", "housekeeping")):
+                Client(folder).set_reward(pipeline, 1)
             cycle, solving = robot.status()["cycle"], []
             wait_until(lambda: (now := robot.status())["cycle"] > cycle and now["phase"] == "plan")
             solves = robot.status()["counters"]["solved"]
             while robot.status()["counters"]["solved"] == solves:
                 solving.append(status_s(rover))
-            print(f"status, both daemons solving: {len(solving)} calls, worst {max(solving):.2f} s")
+            median_s, worst_s = statistics.median(solving), max(solving)
+            print(
+                f"{len(solving)} calls in a solve: median {median_s:.2f} s, worst {worst_s:.2f} s"
+            )
             wait_until(lambda: robot.status()["phase"] == "idle")
             print(f"resident after a working cycle: {resident_mb(pid):.1f} MB")
 
