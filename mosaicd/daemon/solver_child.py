@@ -8,15 +8,19 @@ from pathlib import Path
 
 from mosaicd.planning import ProblemError, Schedule, solve
 
+_NICE = 5
+
 
 def main() -> None:
     # SCIP may print, and nothing but answers may reach the daemon's pipe.
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
     # Short of processor or memory, the board should sacrifice this before the daemon or a task.
-    os.nice(5)
-    with contextlib.suppress(OSError):
-        Path("/proc/self/oom_score_adj").write_text("500")
+    # It leads a group of its own, and where Linux shares time by group, nice alone does nothing.
+    os.nice(_NICE)
+    for knob, value in (("oom_score_adj", 500), ("autogroup", _NICE)):
+        with contextlib.suppress(OSError):
+            Path("/proc/self", knob).write_text(str(value))
     import pyscipopt  # noqa: F401
 
     def answer(final: bool, schedule: Schedule | None, failure: str = "") -> None:
