@@ -3,15 +3,14 @@
 import contextlib
 import io
 import os
-from collections.abc import AsyncGenerator, AsyncIterator, Iterator, Mapping, Sequence
+from collections.abc import AsyncGenerator, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from mosaicd.client import dial
-from mosaicd.client.protocol import VERSION, Connection
+from mosaicd.client.protocol import Connection
 
 StrPath = str | os.PathLike[str]
-_ANSWER_TIMEOUT_S = 15.0
 
 
 class AsyncClient:
@@ -82,16 +81,12 @@ class AsyncClient:
                 yield await connection.receive()
 
     async def _request(self, operation: str, **fields: object) -> dict[str, Any]:
-        async with self._open(operation, _ANSWER_TIMEOUT_S, **fields) as connection:
-            return await connection.receive()
+        return await dial.ask(self._path, self._wait, operation, **fields)
 
-    @contextlib.asynccontextmanager
-    async def _open(
+    def _open(
         self, operation: str, timeout_s: float | None, **fields: object
-    ) -> AsyncIterator[Connection]:
-        with dial.connect(self._path, self._wait, timeout_s) as connection:
-            await connection.send({"version": VERSION, "op": operation, **fields})
-            yield connection
+    ) -> contextlib.AbstractAsyncContextManager[Connection]:
+        return dial.opened(self._path, self._wait, operation, timeout_s, **fields)
 
 
 class Client:

@@ -5,16 +5,17 @@ import os
 import select
 import socket
 import sys
-from collections.abc import Awaitable, Callable, Coroutine, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
-from mosaicd.client.protocol import Connection, DaemonUnreachable, socket_address
+from mosaicd.client.protocol import Connection, DaemonUnreachable, request, socket_address
 
 T = TypeVar("T")
 # Waits until a socket can be written (True) or read (False), for at most some seconds.
 Wait = Callable[[socket.socket, bool, float | None], Awaitable[None]]
 
+ANSWER_TIMEOUT_S = 15.0
 SERVICE_FOLDER = Path("/etc/mosaicd")
 SERVICE_SOCKET = Path("/run/mosaicd/control.sock")
 
@@ -68,6 +69,22 @@ def connect(path: Path, wait: Wait, timeout_s: float | None) -> Iterator[Connect
             yield Connection(recv, send_all)
         except (EOFError, ConnectionError):
             raise DaemonUnreachable(f"the daemon at {path} closed the connection") from None
+
+
+@contextlib.asynccontextmanager
+async def opened(
+    path: Path, wait: Wait, operation: str, timeout_s: float | None, **fields: object
+) -> AsyncIterator[Connection]:
+    """A connection with the request sent."""
+    with connect(path, wait, timeout_s) as connection:
+        await connection.send(request(operation, **fields))
+        yield connection
+
+
+async def ask(path: Path, wait: Wait, operation: str, **fields: object) -> dict[str, Any]:
+    """A request that has one answer."""
+    async with opened(path, wait, operation, ANSWER_TIMEOUT_S, **fields) as connection:
+        return await connection.receive()
 
 
 async def wait_blocking(sock: socket.socket, write: bool, timeout_s: float | None) -> None:

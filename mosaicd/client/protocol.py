@@ -37,6 +37,20 @@ def socket_address(path: Path) -> Iterator[str]:
         os.close(folder)
 
 
+def request(operation: str, **fields: object) -> dict[str, Any]:
+    return {"version": VERSION, "op": operation, **fields}
+
+
+async def read_exactly(recv: Callable[[int], Awaitable[bytes | bytearray]], size: int) -> bytes:
+    """Raises EOFError if the stream ends first."""
+    data = bytearray()
+    while len(data) < size:
+        if not (more := await recv(size - len(data))):
+            raise EOFError
+        data += more
+    return bytes(data)
+
+
 class Connection:
     """Raises EOFError when the other side has gone."""
 
@@ -51,11 +65,12 @@ class Connection:
 
     async def receive(self) -> dict[str, Any]:
         """Raises DaemonError for an error reply."""
-        size = int.from_bytes(await self._exactly(4))
+        size = int.from_bytes(await read_exactly(self._recv, 4))
         if size > MAX_MESSAGE_BYTES:
             raise DaemonError(f"a message has at most {MAX_MESSAGE_BYTES} bytes")
+        body = await read_exactly(self._recv, size)
         try:
-            message = msgspec.msgpack.decode(await self._exactly(size), type=dict[str, Any])
+            message = msgspec.msgpack.decode(body, type=dict[str, Any])
         except (msgspec.DecodeError, RecursionError) as error:
             raise DaemonError(f"the message is not a MessagePack map: {error}") from None
         if "error" in message:
@@ -72,18 +87,10 @@ class Connection:
 
     async def receive_file(self, file: BinaryIO, size: int, progress: Progress = int) -> None:
         while size:
-            block = await self._exactly(min(size, _BLOCK_BYTES))
+            block = await read_exactly(self._recv, min(size, _BLOCK_BYTES))
             file.write(block)
             size -= len(block)
             progress(len(block))
 
     async def wait_closed(self) -> None:
         await self._recv(1)
-
-    async def _exactly(self, size: int) -> bytes:
-        data = bytearray()
-        while len(data) < size:
-            if not (more := await self._recv(size - len(data))):
-                raise EOFError
-            data += more
-        return bytes(data)

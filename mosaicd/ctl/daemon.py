@@ -8,10 +8,7 @@ from typing import Any
 import click
 
 from mosaicd.client import dial
-from mosaicd.client.protocol import VERSION, Connection
-
-_ANSWER_TIMEOUT_S = 15
-
+from mosaicd.client.protocol import Connection, request
 
 socket_option = click.option(
     "--daemon",
@@ -30,10 +27,9 @@ def opened(
 ) -> Iterator[Connection]:
     """A connection with the request sent. Drive its methods with `dial.finish`."""
     with dial.connect(socket, dial.wait_blocking, timeout_s) as connection:
-        dial.finish(connection.send({"version": VERSION, "op": operation, **fields}))
+        dial.finish(connection.send(request(operation, **fields)))
         yield connection
 
 
 def ask(socket: Path, operation: str, **fields: object) -> dict[str, Any]:
-    with opened(socket, operation, _ANSWER_TIMEOUT_S, **fields) as connection:
-        return dial.finish(connection.receive())
+    return dial.finish(dial.ask(socket, dial.wait_blocking, operation, **fields))

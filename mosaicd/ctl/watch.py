@@ -5,7 +5,6 @@ from pathlib import Path
 import click
 import trio
 
-from mosaicd.client.client import AsyncClient
 from mosaicd.ctl.daemon import ask, socket_option
 from mosaicd.execution.ending import first_cause, until_signal
 
@@ -21,7 +20,7 @@ def dashboard(socket: Path, host: str, port: int, names: tuple[str, ...]) -> Non
 
     allowed = [name.lower() for name in names]
     try:
-        trio.run(until_signal, lambda: daemon_view.serve(AsyncClient(socket), host, port, allowed))
+        trio.run(until_signal, lambda: daemon_view.serve(socket, host, port, allowed))
     except ExceptionGroup as errors:
         raise first_cause(errors) from None
 

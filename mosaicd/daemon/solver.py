@@ -9,6 +9,7 @@ from typing import NoReturn, Protocol
 
 import trio
 
+from mosaicd.client.protocol import read_exactly
 from mosaicd.execution.processes import describe_exit, guarded
 from mosaicd.execution.wakeup import Wakeup
 from mosaicd.planning import Problem, Schedule
@@ -61,7 +62,7 @@ class SolverProcess:
 
     async def _serve(self, child: trio.Process) -> None:
         assert child.stdin is not None and child.stdout is not None
-        served = False
+        recv, served = child.stdout.receive_some, False
         while True:
             await self._changed.until(lambda: self._waiting and not self._waiting.over.is_set())
             solve = self._waiting
@@ -73,20 +74,11 @@ class SolverProcess:
                 await child.stdin.send_all(pickle.dumps((solve.problem, solve.effort, solve.seed)))
                 final = False
                 while not final:
-                    size = int.from_bytes(await _read(child.stdout, 4))
-                    final, best, solve.failure = pickle.loads(await _read(child.stdout, size))
+                    size = int.from_bytes(await read_exactly(recv, 4))
+                    final, best, solve.failure = pickle.loads(await read_exactly(recv, size))
                     solve.best = best or solve.best
             except (trio.BrokenResourceError, EOFError):
                 solve.failure = f"the solver ended with {describe_exit(await child.wait())}"
                 solve.over.set()
                 return
             solve.over.set()
-
-
-async def _read(stream: trio.abc.ReceiveStream, size: int) -> bytes:
-    data = bytearray()
-    while len(data) < size:
-        if not (more := await stream.receive_some(size - len(data))):
-            raise EOFError
-        data += more
-    return bytes(data)

@@ -12,7 +12,7 @@ from typing import Any
 
 import trio
 
-from mosaicd.client.client import AsyncClient
+from mosaicd.client import dial
 from mosaicd.daemon.host import TESTBED_CLOCK, FastClock
 from mosaicd.execution.events import Event
 from mosaicd.execution.processes import describe_exit, guarded, keep_tail
@@ -77,8 +77,8 @@ class ProcessCrew:
         return list((await self._ask(name, "_heads"))["heads"])
 
     async def _ask(self, name: str, operation: str, **fields: object) -> dict[str, Any]:
-        client = AsyncClient(self._files[name].parent / "state" / "control.sock")
-        async with client._open(operation, None, **fields) as connection:
+        path = self._files[name].parent / "state" / "control.sock"
+        async with dial.opened(path, dial.wait_async, operation, None, **fields) as connection:
             return await connection.receive()
 
     async def _attend(self, name: str, daemon: _Daemon) -> None:

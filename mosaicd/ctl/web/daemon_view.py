@@ -4,6 +4,7 @@ import contextlib
 import ipaddress
 from collections import deque
 from collections.abc import Collection
+from pathlib import Path
 from typing import Any, NoReturn
 
 import trio
@@ -11,6 +12,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
 
+from mosaicd.client import dial
 from mosaicd.client.client import AsyncClient
 from mosaicd.client.protocol import DaemonError
 from mosaicd.ctl import metrics
@@ -23,7 +25,8 @@ _MAX_LINES = 60
 _RETRY_S = 1
 
 
-async def serve(client: AsyncClient, host: str, port: int, names: Collection[str]) -> None:
+async def serve(socket: Path, host: str, port: int, names: Collection[str]) -> None:
+    client = AsyncClient(socket)
     lines: deque[Row] = deque(maxlen=_MAX_LINES)
 
     async def follow() -> NoReturn:
@@ -36,9 +39,8 @@ async def serve(client: AsyncClient, host: str, port: int, names: Collection[str
 
     async def state() -> Row:
         try:
-            return view(await client.status(), await client._request("plan")) | {
-                "lines": list(lines)
-            }
+            status, plan = await client.status(), await dial.ask(socket, dial.wait_async, "plan")
+            return view(status, plan) | {"lines": list(lines)}
         except (DaemonError, TimeoutError) as error:
             return {"frame": None, "error": str(error)}
 
