@@ -135,6 +135,8 @@ class Member:
 
         while True:
             before_s = offset_s()
+            with contextlib.suppress(OSError):  # the cycle reports a failing disk
+                self._parts.tasks.ledger.mark_time(matters=bool(self.node.bundles(1)))
             await trio.sleep(timing.grace_s)
             if abs(step_s := offset_s() - before_s) > timing.clock_tolerance_s:
                 self._events.emit("clock_stepped", by_s=round(step_s, 3))

@@ -14,6 +14,8 @@ from mosaicd.consensus.world import Job
 VERSION = 1
 MAX_JOBS = 16384
 _RESERVE_BYTES = 1 << 20  # given back when the disk fills, so that the ledger can go on
+_MARK_EVERY_S = 60.0
+_STEP_S = 1.0
 KEPT_ROWS = {"history": 100, "logs": 200}
 _SCHEMA = f"""
 BEGIN;
@@ -76,7 +78,7 @@ class Ledger:
             rows = self._db.execute("SELECT id, state FROM jobs").fetchall()
         self.jobs = {Job.parse(job): msgspec.json.decode(row, type=JobState) for job, row in rows}
         self._entered: dict[str, Any] = {}
-        self._offset_s = self._join_steady_time(boot_id)
+        self._boot = self._join_steady_time(boot_id)
         if durable and not self._reserve.exists():
             with contextlib.suppress(OSError):  # on a full disk, at the next start
                 self._reserve.write_bytes(bytes(_RESERVE_BYTES))
@@ -86,7 +88,18 @@ class Ledger:
 
     def steady_s(self) -> float:
         """Seconds that never step, and go on counting across restarts."""
-        return self._uptime_s() + self._offset_s
+        return self._uptime_s() + float(self._boot["offset_s"])
+
+    def mark_time(self, *, matters: bool) -> None:
+        """Save where both clocks stand, which is where steady time goes on from after a reboot.
+
+        It writes after a step of the wall clock, and otherwise only now and then if it `matters`.
+        """
+        (then_s, then_wall_s), now_s, wall_s = self._boot["seen"], self.steady_s(), self._wall_s()
+        stepped = abs((wall_s - then_wall_s) - (now_s - then_s)) > _STEP_S
+        if stepped or (matters and now_s - then_s > _MARK_EVERY_S):
+            self.set_note("boot", boot := self._boot | {"seen": [now_s, wall_s]})
+            self._boot = boot
 
     def life_s(self, job: Job) -> float:
         """How long the job has left. Negative once it has expired."""
@@ -135,11 +148,11 @@ class Ledger:
         rows = self._run(f"SELECT entry FROM {table} ORDER BY id DESC LIMIT ?", KEPT_ROWS[table])
         return [json.loads(entry) for (entry,) in rows]
 
-    def _join_steady_time(self, boot_id: str) -> float:
+    def _join_steady_time(self, boot_id: str) -> dict[str, Any]:
         boot = self.note("boot")
         self.rebooted = boot is not None and boot["id"] != boot_id
         if boot is not None and not self.rebooted:
-            return float(boot["offset_s"])
+            return dict(boot)
         wall_s = self._wall_s()
         last_seen = [boot["seen"]] if boot else [[wall_s, wall_s]]
         last_steady_s, last_wall_s = max([*last_seen, self.note("cycle", {}).get("seen", [0, 0])])
@@ -148,9 +161,13 @@ class Ledger:
                 state.expires_wall_s = last_wall_s + state.expires_s - last_steady_s
                 self.save(job)
         steady_s = last_steady_s + max(0, wall_s - last_wall_s)
-        offset_s = float(steady_s - self._uptime_s())
-        self.set_note("boot", {"id": boot_id, "offset_s": offset_s, "seen": [steady_s, wall_s]})
-        return offset_s
+        joined = {
+            "id": boot_id,
+            "offset_s": steady_s - self._uptime_s(),
+            "seen": [steady_s, wall_s],
+        }
+        self.set_note("boot", joined)
+        return joined
 
     def _run(self, statement: str, *values: object) -> list[Any]:
         with self._errors():

@@ -34,6 +34,21 @@ def test_a_job_ages_across_restarts(tmp_path, later, life_s):
     assert boot(tmp_path, **later)[0].life_s(JOB) == life_s
 
 
+@pytest.mark.parametrize(
+    ("step_s", "matters", "wall_after_reboot_s", "off_s"),
+    [(9e5, False, 1000 + 500 + 9e5 + 60, 60), (0, True, 0, 0)],
+    ids=["the clock was set", "the clock is lost"],
+)
+def test_steady_time_goes_on_after_a_reboot(tmp_path, step_s, matters, wall_after_reboot_s, off_s):
+    boot(tmp_path)[0].close()
+    ledger, _ = boot(tmp_path, wall_s=1500 + step_s, uptime_s=510)
+    ledger.mark_time(matters=matters)
+    before_s = ledger.steady_s()
+    ledger.close()
+    ledger, _ = boot(tmp_path, wall_s=wall_after_reboot_s, uptime_s=5, boot_id="second")
+    assert ledger.steady_s() == before_s + off_s
+
+
 def test_a_job_from_before_a_reboot_expires_once_the_clock_is_set(tmp_path):
     ledger, products = boot(tmp_path)
     products.open_job(JOB, 100)
