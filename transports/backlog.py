@@ -15,7 +15,7 @@ from transports.ranges import Ranges
 from transports.records import Record
 
 _MAX_OPEN = 1024  # transfers begun and not confirmed
-_MAX_REFUSED = 16  # more than these are not offered to a full store, unless expedited
+_MAX_REFUSED = 16  # of each priority: more than these are not offered to a full store
 _MAX_ASK_S = 5.0
 _DAMAGED_S = 30.0
 
@@ -41,7 +41,7 @@ class Backlog:
         self._waiting: tuple[dict[bytes, Record], ...] = ({}, {}, {})  # by priority
         self._lines: tuple[list[tuple[int, bytes]], ...] = ([], [], [])  # the same, oldest first
         self._open: dict[bytes, Transfer] = {}
-        self._refused: set[bytes] = set()
+        self._refused: tuple[set[bytes], ...] = (set(), set(), set())  # by priority
         self._ready: list[tuple[int, int, int, Transfer]] = []
         self._asks: list[tuple[float, int, Transfer]] = []
         self._tickets = 0
@@ -55,7 +55,7 @@ class Backlog:
 
     def remove(self, record: Record) -> None:
         self._open.pop(record.key, None)
-        self._refused.discard(record.key)
+        self._refused[record.priority].discard(record.key)
         waiting, line = self._waiting[record.priority], self._lines[record.priority]
         waiting.pop(record.key, None)
         if len(line) > 2 * len(waiting) + 64:
@@ -74,16 +74,17 @@ class Backlog:
         if transfer is None or transfer.hops != report.hops or report.status is Status.DONE:
             return
         record = transfer.record
+        refused = self._refused[record.priority]
         if report.status in (Status.FULL, Status.DAMAGED):
             transfer.todo = Ranges()
             transfer.progressed = False
-            transfer.refusals += record.key not in self._refused
+            transfer.refusals += record.key not in refused
             transfer.damaged += report.status is Status.DAMAGED
             transfer.ask_at_s = None
-            self._refused.add(record.key)
+            refused.add(record.key)
             self._ask_later(transfer, now_s)
             return
-        self._refused.discard(record.key)
+        refused.discard(record.key)
         if serial >= transfer.last_serial and not transfer.flying and not transfer.todo:
             whole = report.status is Status.HELD or not report.spans
             transfer.todo.add(0, record.size if whole else min(report.spans[-1][1], record.size))
@@ -96,7 +97,7 @@ class Backlog:
             self._ask_later(transfer, now_s)
 
     def on_lost(self, transfer: Transfer, start: int, end: int) -> None:
-        if transfer.record.key not in self._refused:
+        if not self._is_refused(transfer):
             transfer.todo.add(start, end)
             self._enqueue(transfer)
 
@@ -138,7 +139,7 @@ class Backlog:
         if transfer.todo or transfer.flying or transfer.ask_at_s is not None:
             return
         if self.is_open(transfer):
-            refused = transfer.record.key in self._refused
+            refused = self._is_refused(transfer)
             tries = transfer.asks + refused * transfer.refusals
             wait_s = min(frames.ACK_DELAY_S * 2 ** min(tries, 10), _MAX_ASK_S)
             if transfer.damaged and refused:
@@ -150,6 +151,9 @@ class Backlog:
     def is_open(self, transfer: Transfer) -> bool:
         return self._open.get(transfer.record.key) is transfer
 
+    def _is_refused(self, transfer: Transfer) -> bool:
+        return transfer.record.key in self._refused[transfer.record.priority]
+
     def _enqueue(self, transfer: Transfer) -> None:
         if not transfer.queued:
             transfer.queued = True
@@ -159,7 +163,7 @@ class Backlog:
 
     def _has_room(self, priority: int) -> bool:
         share = 2 if priority == 2 else 1  # expedited bundles pass a queue that is stuck
-        return len(self._open) < _MAX_OPEN * share and len(self._refused) < _MAX_REFUSED * share
+        return len(self._open) < _MAX_OPEN * share and len(self._refused[priority]) < _MAX_REFUSED
 
     def _begin(self, priority: int) -> Transfer:
         record = None

@@ -4,6 +4,7 @@ Between members a bundle's bytes stay as they are, and its age and hop count tra
 Here they are read from its blocks on the way in, and written to them on the way out.
 """
 
+from collections import Counter
 from collections.abc import Callable, Container, Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -43,9 +44,14 @@ class Border:
         config: GatewayConfig,
         members: Container[int],
         report: Callable[[Bundle, Event, Reason], None],
+        counters: Counter[str],
     ) -> None:
         self._node, self._config, self._members, self._report = node, config, members, report
-        self._reassembler = Reassembler(config.max_bundle_bytes, 2 * config.max_bundle_bytes)
+        self._reassembler = Reassembler(
+            config.max_bundle_bytes,
+            2 * config.max_bundle_bytes,
+            on_abandoned=lambda: counters.update(["gateway_reassemblies_abandoned"]),
+        )
 
     def enter(self, datagram: bytes, now_ms: int, steady_s: float) -> Entry | None:
         """The bundle to store, or None while fragments are missing. Raises Refused."""

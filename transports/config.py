@@ -35,6 +35,7 @@ class GatewayConfig:
     listen: Address
     peer: Address
     nodes: tuple[int, ...]  # the node numbers reached that way
+    planned: frozenset[int] = frozenset()  # those with a contact plan, even one that has run out
     rate_bps: float = 1e6
     datagram_bytes: int = 1400
     key: bytes | None = field(default=None, repr=False)  # BPSec, shared with the far end

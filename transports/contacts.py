@@ -1,9 +1,11 @@
 """Contacts, and ION's contact plan format."""
 
 import math
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import accumulate
 from typing import NamedTuple
 
 MAX_PLAN_LINES = 100_000
@@ -39,7 +41,7 @@ class _Span(NamedTuple):
 def read_ion_plan(text: str, origin_s: float) -> list[Contact]:
     """The scheduled contacts of an ionrc file, with `+seconds` counted from `origin_s`.
 
-    Commands other than `a contact`, `a range` and `@` configure ION itself and are skipped.
+    Commands other than `a` and `@` configure ION itself and are skipped.
     """
     lines = text.removeprefix("\ufeff").splitlines()
     if len(lines) > MAX_PLAN_LINES:
@@ -71,8 +73,9 @@ def read_ion_plan(text: str, origin_s: float) -> list[Contact]:
                     raise ValueError("contacts and ranges can only be added, with `a`")
         except ValueError as error:
             raise ContactPlanError(f"line {number}: {error}: {line.strip()[:100]!r}") from None
+    by_pair = {pair: _Ranges(spans) for pair, spans in ranges.items()}
     return [
-        Contact(c.a, c.b, c.start_s, c.end_s, c.value * 8, _light_time_s(c, ranges))
+        Contact(c.a, c.b, c.start_s, c.end_s, c.value * 8, _light_time_s(c, by_pair))
         for c in contacts
     ]
 
@@ -118,14 +121,22 @@ def _number(word: str) -> float:
     return float(word)
 
 
-def _light_time_s(contact: _Span, ranges: dict[tuple[int, int], list[_Span]]) -> float:
+class _Ranges:
+    """The ranges of one pair, sorted so that a long plan is not searched once for each contact."""
+
+    def __init__(self, spans: list[_Span]) -> None:
+        self._spans = sorted(spans)
+        self._covered_s = list(accumulate((span.end_s for span in self._spans), max))
+
+    def during(self, contact: _Span) -> list[float]:
+        first = bisect_right(self._covered_s, contact.start_s)
+        stop = bisect_left(self._spans, contact.end_s, key=lambda span: span.start_s)
+        return [span.value for span in self._spans[first:stop] if span.end_s > contact.start_s]
+
+
+def _light_time_s(contact: _Span, ranges: dict[tuple[int, int], _Ranges]) -> float:
     """The longest range during the contact. A range from low to high holds both ways."""
     for pair in ((contact.a, contact.b), (min(contact.a, contact.b), max(contact.a, contact.b))):
-        during = [
-            span.value
-            for span in ranges.get(pair, ())
-            if span.start_s < contact.end_s and contact.start_s < span.end_s
-        ]
-        if during:
+        if pair in ranges and (during := ranges[pair].during(contact)):
             return max(during)
     return 0

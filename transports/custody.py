@@ -2,8 +2,9 @@
 
 import math
 from collections import OrderedDict, defaultdict
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import BinaryIO
 
 import trio
@@ -12,6 +13,7 @@ from transports.bp import bundle as bp
 from transports.bp.cbor import BundleError, Reader
 from transports.bp.endpoints import Ipn
 from transports.bp.reports import REQUEST_FLAGS, Event, Reason, encode_report, report_on
+from transports.bp.stored import scan_in_steps
 from transports.config import MAX_NODE, NodeConfig
 from transports.dispatch import Dispatcher
 from transports.files import BundleLost
@@ -36,7 +38,7 @@ class Delivery:
     _open: Callable[[BundleId], BinaryIO] = field(repr=False, compare=False)
 
     def open(self) -> BinaryIO:
-        """The payload. Raises FileNotFoundError once the bundle is released or has expired."""
+        """The payload. Raises OSError once the bundle is released, expired or lost."""
         return self._open(self.id)
 
 
@@ -97,7 +99,7 @@ class Custody:
             self._end(record, "cancelled", FOREVER)
 
     def lose(self, record: Record) -> None:
-        """Its file is gone. Another copy would be welcome."""
+        """Its bytes are gone or damaged. Another copy would be welcome."""
         self._end(record, "missing", None)
 
     def expire(self, now_s: float) -> float:
@@ -121,8 +123,23 @@ class Custody:
             record.payload_size,
             max(record.expires_s - self._store.steady_s(), 0),
             is_authenticated(record.key),
-            self._store.open_payload,
+            self._open,
         )
+
+    async def verify(self, key: BundleId, pause: Callable[[], Awaitable[None]]) -> bool:
+        store, record = self._store, self._store.records.get(key)
+        if record is None:
+            return False
+        steps = scan_in_steps(partial(store.read, record), record.size)
+        while not store.closed and store.records.get(key) is record:  # one turn for each chunk
+            try:
+                if next(steps):
+                    return True
+            except (BundleLost, BundleError):
+                self.lose(record)
+                break
+            await pause()
+        return False
 
     async def wait_arrival(self, service: int) -> None:
         await self._arrivals[service].wait()
@@ -151,11 +168,19 @@ class Custody:
             except StoreFull:
                 self._store.counters["reports_dropped"] += 1
 
+    def _open(self, key: BundleId) -> BinaryIO:
+        try:
+            return self._store.open_payload(key)
+        except (BundleLost, FileNotFoundError):
+            if not self._store.closed and (record := self._store.records.get(key)):
+                self.lose(record)  # or it would stand at the head of its inbox for good
+            raise
+
     def _report(self, record: Record, event: Event, reason: Reason = Reason.NONE) -> None:
         if self._reporting and record.flags & REQUEST_FLAGS[event]:
             try:
                 subject = bp.read_primary(Reader(self._store.read(record, 0, record.payload_at)))
-            except (BundleLost, BundleError):
+            except (OSError, BundleError):
                 self._store.counters["reports_dropped"] += 1
                 return
             self.report(subject, record.payload_size, is_authenticated(record.key), event, reason)

@@ -107,6 +107,7 @@ class Dispatcher:
         self._used = {peer: None for peer in self._used if self._links.backlog(peer)}
         for peer in self._used:
             self.configure(peer)
+        self.router.set_silent(self._links.silent(), wall_s)
 
     def _route(self, record: Record) -> None:
         key, wall_s = record.key, self._wall_s()

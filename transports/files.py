@@ -61,7 +61,8 @@ class Files:
     def delete(self, key: bytes) -> None:
         if key in self._open:
             os.close(self._open.pop(key))
-        self.path(key).unlink(missing_ok=True)
+        with contextlib.suppress(OSError):  # the next start deletes what nothing owns
+            self.path(key).unlink()
 
     def keep_spare(self) -> None:
         """Hold some of the disk back. Even a deletion needs room, to be recorded."""
@@ -89,7 +90,13 @@ class Files:
         if descriptor is None:
             if len(self._open) == _MAX_OPEN:
                 os.close(self._open.pop(next(iter(self._open))))
-            descriptor = self._open[key] = os.open(self.path(key), os.O_RDWR)
+            try:
+                descriptor = os.open(self.path(key), os.O_RDWR)
+            except OSError as error:
+                if error.errno != errno.EROFS:
+                    raise
+                descriptor = os.open(self.path(key), os.O_RDONLY)
+            self._open[key] = descriptor
         return descriptor
 
 

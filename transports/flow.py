@@ -51,6 +51,8 @@ class Flow:
             return
         if light_time_s != self._light_time_s:
             self.rtt_s = None
+        if (nominal_bps or math.inf) > (self._nominal_bps or math.inf):
+            self.next_send_s = -math.inf  # that wait was reckoned at the slower rate
         self._nominal_bps, self._light_time_s = nominal_bps, light_time_s
         self.rate_bps = self._sample = None
         self._open_window()

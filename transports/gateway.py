@@ -44,7 +44,7 @@ class Gateway:
         resolver: Resolver,
     ) -> None:
         self._config, self._store, self._intake, self._origin = config, store, intake, origin
-        self._border = Border(node, config, members, self._report)
+        self._border = Border(node, config, members, self._report, store.counters)
         self._book = AddressBook([config.peer], resolver, lambda: None)
         self._queued: dict[BundleId, Record] = {}
         self._line: list[tuple[int, int, BundleId]] = []
@@ -89,6 +89,9 @@ class Gateway:
                     return
         except BundleLost:
             self._custody.lose(record)
+        except OSError:
+            self._store.counters["read_errors"] += 1
+            await trio.sleep(_RETRY_S)
         except BundleError:
             self._store.counters["gateway_unsendable"] += 1
             self.remove(record)  # it stays in the store, in case another route appears

@@ -7,12 +7,17 @@ wait for the disk, once for many changes.
 
 import os
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import closing
 from dataclasses import fields
 from operator import attrgetter
 from pathlib import Path
+from typing import Any, TypeVar
 
+from transports.files import BundleLost
 from transports.records import Record
+from transports.salvage import copy_readable
 from transports.sealing import Mark
 
 STORE_VERSION = 1
@@ -32,13 +37,19 @@ PRAGMA user_version = {STORE_VERSION};
 COMMIT;
 """
 _INSERT = f"INSERT INTO bundles VALUES ({', '.join('?' * (len(_NAMES) + 1))})"
-_DISK_TROUBLE = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN)
+_DISK_TROUBLE = (
+    sqlite3.SQLITE_FULL,
+    sqlite3.SQLITE_IOERR,
+    sqlite3.SQLITE_CANTOPEN,
+    sqlite3.SQLITE_READONLY,
+)
 
 Statement = tuple[str, Sequence[object]]
+T = TypeVar("T")
 
 
 class StoreError(OSError):
-    """The store cannot be opened: in use, damaged, or of another version."""
+    """The store cannot be used: in use, damaged, or of another version."""
 
 
 class StoreFull(Exception):
@@ -54,22 +65,127 @@ def sync_path(path: Path) -> None:
 
 
 class Index:
-    def __init__(self, path: Path, durable: bool) -> None:
+    """Rebuilds itself from what can be read when SQLite finds it damaged, and counts that."""
+
+    def __init__(self, path: Path, durable: bool, counters: Counter[str]) -> None:
         self.writes = 0
+        self._path, self._durable, self._counters = path, durable, counters
         self._compacted = -1
-        self._log = path.with_name(path.name + "-wal")
         try:
-            self._db = sqlite3.connect(path, timeout=0, isolation_level=None)
-            try:
-                self._prepare(durable)
-            except sqlite3.Error:
-                self._db.close()
-                raise
+            self._db = _connect(path, durable)
         except sqlite3.Error as error:
             raise StoreError(f"cannot open the bundle store {path}: {error}") from error
 
-    def _prepare(self, durable: bool) -> None:
-        run = self._db.execute
+    def close(self) -> None:
+        self._db.close()
+
+    def sync(self) -> None:
+        """The one method that another thread may call."""
+        try:
+            sync_path(_log_of(self._path))
+        except FileNotFoundError:
+            return  # closed meanwhile, which folded the log into the database and synced that
+
+    def compact(self) -> bool:
+        """Fold the log into the database, which frees deleted pages. False if the disk refuses."""
+        if self._compacted != self.writes:
+            try:
+                self._mending(lambda: self._db.execute("PRAGMA wal_checkpoint(PASSIVE)"))
+            except sqlite3.OperationalError as error:
+                if error.sqlite_errorcode & 0xFF not in _DISK_TROUBLE:
+                    raise
+                return False
+            self._compacted = self.writes
+        return True
+
+    def write(self, *statements: Statement) -> None:
+        """All of the statements or, with StoreFull, none."""
+
+        def transact() -> None:
+            with self._db:
+                self._db.execute("BEGIN")
+                for sql, values in statements:
+                    self._db.execute(sql, values)
+
+        try:
+            self._mending(transact)
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode & 0xFF not in _DISK_TROUBLE:
+                raise
+            raise StoreFull(f"cannot write the store's index: {error}") from error
+        self.writes += 1
+
+    def records(self) -> list[Record]:
+        return [
+            Record(*row) for row in self._rows(f'SELECT {_COLUMNS} FROM bundles ORDER BY "order"')
+        ]
+
+    def data(self, record: Record) -> bytes:
+        rows = self._rows('SELECT data FROM bundles WHERE "order" = ?', record.order)
+        if not rows:
+            raise BundleLost(f"bundle {record.key.hex()} was in a damaged part of {self._path}")
+        data: bytes = rows[0][0]
+        return data
+
+    def partials(self) -> list[tuple[bytes, int, float, bytes]]:
+        return self._rows("SELECT * FROM partials")
+
+    def gone_at_hops(self, key: bytes) -> int:
+        """The hop count at which this bundle left here, or -1."""
+        rows = self._rows("SELECT hops FROM gone WHERE key = ?", key)
+        return int(rows[0][0]) if rows else -1
+
+    def count_gone(self) -> int:
+        return int(self._rows("SELECT count(*) FROM gone")[0][0])
+
+    def mark(self, peer_key: bytes) -> Mark:
+        rows = self._rows("SELECT * FROM marks WHERE peer_key = ?", peer_key)
+        return Mark(*rows[0][1:]) if rows else Mark()
+
+    def count(self, name: str) -> int | None:
+        rows = self._rows("SELECT value FROM counts WHERE name = ?", name)
+        return int(rows[0][0]) if rows else None
+
+    def _rows(self, query: str, *values: object) -> list[Any]:
+        try:
+            return self._mending(lambda: self._db.execute(query, values).fetchall())
+        except sqlite3.OperationalError as error:
+            raise StoreError(f"cannot read the bundle store {self._path}: {error}") from error
+
+    def _mending(self, action: Callable[[], T]) -> T:
+        try:
+            return action()
+        except sqlite3.DatabaseError as error:
+            if getattr(error, "sqlite_errorcode", 0) & 0xFF != sqlite3.SQLITE_CORRUPT:
+                raise
+        self._rebuild()
+        return action()
+
+    def _rebuild(self) -> None:
+        path, draft = self._path, self._path.with_suffix(".new")
+        try:
+            for stale in (draft, _log_of(draft)):
+                stale.unlink(missing_ok=True)
+            with closing(_connect(draft, self._durable)) as fresh:
+                copy_readable(self._db, fresh)
+            self._db.close()
+            _log_of(path).unlink(missing_ok=True)
+            draft.replace(path)
+            sync_path(path.parent)
+            self._db = _connect(path, self._durable)
+        except (sqlite3.Error, OSError) as error:
+            raise StoreError(f"{path} is damaged, and cannot be rebuilt: {error}") from error
+        self._counters["index_rebuilt"] += 1
+
+
+def _log_of(path: Path) -> Path:
+    return path.with_name(path.name + "-wal")
+
+
+def _connect(path: Path, durable: bool) -> sqlite3.Connection:
+    database = sqlite3.connect(path, timeout=0, isolation_level=None)
+    run = database.execute
+    try:
         run("PRAGMA locking_mode = EXCLUSIVE")  # keeps a second daemon out
         version = run("PRAGMA user_version").fetchone()[0]
         if version not in (0, STORE_VERSION):
@@ -84,73 +200,13 @@ class Index:
             run("PRAGMA journal_mode = WAL")
             run("PRAGMA wal_autocheckpoint = 500")
         if version == 0:
-            self._db.executescript(_SCHEMA)
+            database.executescript(_SCHEMA)
         run("BEGIN EXCLUSIVE")
         run("COMMIT")
-
-    def close(self) -> None:
-        self._db.close()
-
-    def sync(self) -> None:
-        """The one method that another thread may call."""
-        try:
-            sync_path(self._log)
-        except FileNotFoundError:
-            return  # closed meanwhile, which folded the log into the database and synced that
-
-    def compact(self) -> None:
-        """Hand the pages of deleted bundles back to the file system."""
-        if self._compacted != self.writes:
-            self._compacted = self.writes
-            try:
-                self._db.execute("PRAGMA wal_checkpoint(PASSIVE)")
-            except sqlite3.OperationalError as error:
-                if error.sqlite_errorcode & 0xFF not in _DISK_TROUBLE:
-                    raise
-                self._compacted = -1
-
-    def write(self, *statements: Statement) -> None:
-        """All of the statements or, with StoreFull, none."""
-        run = self._db.execute
-        try:
-            run("BEGIN")
-            for sql, values in statements:
-                run(sql, values)
-            run("COMMIT")
-        except sqlite3.OperationalError as error:
-            self._db.rollback()
-            if error.sqlite_errorcode & 0xFF not in _DISK_TROUBLE:
-                raise
-            raise StoreFull(f"cannot write the store's index: {error}") from error
-        self.writes += 1
-
-    def records(self) -> Iterator[Record]:
-        for row in self._db.execute(f'SELECT {_COLUMNS} FROM bundles ORDER BY "order"'):
-            yield Record(*row)
-
-    def data(self, record: Record) -> bytes:
-        query = 'SELECT data FROM bundles WHERE "order" = ?'
-        data: bytes = self._db.execute(query, (record.order,)).fetchone()[0]
-        return data
-
-    def partials(self) -> list[tuple[bytes, int, float, bytes]]:
-        return self._db.execute("SELECT * FROM partials").fetchall()
-
-    def gone_at_hops(self, key: bytes) -> int:
-        """The hop count at which this bundle left here, or -1."""
-        row = self._db.execute("SELECT hops FROM gone WHERE key = ?", (key,)).fetchone()
-        return int(row[0]) if row else -1
-
-    def count_gone(self) -> int:
-        return int(self._db.execute("SELECT count(*) FROM gone").fetchone()[0])
-
-    def mark(self, peer_key: bytes) -> Mark:
-        row = self._db.execute("SELECT * FROM marks WHERE peer_key = ?", (peer_key,)).fetchone()
-        return Mark(*row[1:]) if row else Mark()
-
-    def count(self, name: str) -> int | None:
-        row = self._db.execute("SELECT value FROM counts WHERE name = ?", (name,)).fetchone()
-        return int(row[0]) if row else None
+    except sqlite3.Error:
+        database.close()
+        raise
+    return database
 
 
 def insert(record: Record, data: bytes | None) -> Statement:

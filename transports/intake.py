@@ -9,7 +9,7 @@ One that made more has come back, and its sender is about to delete what may be 
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial as bind
 
@@ -21,7 +21,7 @@ from transports.frames import SPAN, Report, Segment, Status
 from transports.index import StoreFull, sync_path
 from transports.ranges import Ranges
 from transports.records import GATEWAY, BundleId, Record, describe, is_authenticated, key_of
-from transports.store import INLINE_BYTES, Store
+from transports.store import INLINE_BYTES, RECORD_BYTES, Store
 from transports.wakeup import Wakeup
 
 _MAX_PARTIALS = 4096
@@ -29,6 +29,7 @@ _MAX_BUFFERED_BYTES = 16 << 20
 _MAX_SPANS = 16384  # in one bundle; beyond it only segments that extend a span are taken
 _MAX_REFUSALS = 4096
 _CHECKPOINT_S = 0.5  # a crash costs this much of a transfer
+_RETRY_S = 5.0
 _ABANDONED_S = 60.0  # a transfer idle this long gives way when room is short
 
 
@@ -67,6 +68,7 @@ class Intake:
         self._checkpoint_s, self._sweep_s = math.inf, -math.inf
         self._file_work, self._sync_work = Wakeup(), Wakeup()
         store.make_room = self._drop_abandoned
+        store.reclaimable_bytes = lambda: sum(p.size + RECORD_BYTES for p in self._abandoned())
         self._load()
 
     def take(self, peer: int, segment: Segment, steady_s: float) -> bool:
@@ -240,7 +242,12 @@ class Intake:
         while True:
             await self._sync_work.wait()
             batch = list(self._unsynced.items())
-            await self._store.sync()
+            try:
+                await self._store.sync()
+            except StoreFull:  # the senders hear nothing, and so keep their copies
+                await trio.sleep(_RETRY_S)
+                self._sync_work.set()
+                continue
             for key, entry in batch:
                 if self._unsynced.get(key) is entry:
                     del self._unsynced[key]
@@ -317,14 +324,15 @@ class Intake:
             del self._refusals[next(iter(self._refusals))]
         self._refusals[key] = status
 
-    def _drop_abandoned(self) -> bool:
+    def _abandoned(self) -> Iterator[_Partial]:
         before_s = self._store.steady_s() - _ABANDONED_S
-        for partial in self._partials.values():
-            if partial.touched_s < before_s and not partial.whole:
-                self._store.counters["transfers_abandoned"] += 1
-                self._drop(partial)
-                return True
-        return False
+        return (p for p in self._partials.values() if p.touched_s < before_s and not p.whole)
+
+    def _drop_abandoned(self) -> bool:
+        if partial := next(self._abandoned(), None):
+            self._store.counters["transfers_abandoned"] += 1
+            self._drop(partial)
+        return partial is not None
 
     def _drop(self, partial: _Partial, status: Status | None = None) -> None:
         self._forget(partial)

@@ -26,6 +26,7 @@ from transports.udp import Socket
 LIVE_S = 60.0  # a peer heard this recently is a neighbour
 _FORGIVE_S = 30.0  # how often a peer that we hear, but that does not hear us, gets another try
 _NOTICE_S = 0.25
+_READ_RETRY_S = 1.0
 _MAX_UNADDRESSED = 16  # control messages kept while a peer's name resolves
 
 
@@ -89,6 +90,7 @@ class Links:
         self._links: dict[int, _Link] = {}
         self._busy: dict[int, _Link] = {}
         self._unreadable: dict[BundleId, Record] = {}
+        self._read_failed = False
 
     def stats(self, peer: int) -> LinkStats:
         link = self._links.get(peer)
@@ -109,6 +111,10 @@ class Links:
         if link is None or now_s - link.heard_s > LIVE_S:
             return False
         return link.sender is None or not link.sender.gone
+
+    def silent(self) -> list[int]:
+        """The peers that have stopped answering polls."""
+        return [peer for peer, link in self._links.items() if link.sender and link.sender.gone]
 
     def send_control(self, peer: int, message: bytes) -> None:
         link = self._link(peer)
@@ -278,6 +284,8 @@ class Links:
             was_gone = sender.gone
             if segments := sender.emit(now_s, self._steady_s()):
                 self._send(link, sealing.SEGMENT, segments, now_s)
+            if self._read_failed:
+                self._read_failed, sender.flow.next_send_s = False, now_s + _READ_RETRY_S
             if sender.gone and not was_gone:
                 self._listener.on_neighbours_changed()
             due_s = min(due_s, sender.deadline_s(now_s))
@@ -300,7 +308,10 @@ class Links:
             return self._store.read(record, offset, count)
         except BundleLost:
             self._unreadable[record.key] = record
-            return b""
+        except OSError:  # out of descriptors, say. The peer's next report shows the gap
+            self._counters["read_errors"] += 1
+            self._read_failed = True
+        return b""
 
     def _attend(self, link: _Link) -> None:
         self._busy[link.peer.node] = link

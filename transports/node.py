@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from itertools import islice
@@ -19,6 +19,7 @@ from transports.config import MAX_NODE, NodeConfig
 from transports.contacts import Contact
 from transports.custody import Custody, Delivery
 from transports.dispatch import Dispatcher
+from transports.index import StoreFull
 from transports.intake import Intake
 from transports.links import Links, LinkStats, Listener
 from transports.origin import Envelope, FileSlice, Origin
@@ -131,7 +132,7 @@ class Node:
         return self._store.closed
 
     async def sync(self) -> None:
-        """Until every release and cancellation so far would survive a power cut."""
+        """Until all releases and cancellations would survive a power cut. Raises StoreFull."""
         await self._store.sync()
 
     def close(self) -> None:
@@ -237,7 +238,12 @@ class Node:
         self._store.counters["bundles_created"] += 1
         self._custody.hold(record)
         with trio.CancelScope(shield=True):  # it is on its way, so the caller must learn its id
-            await self._store.sync()
+            try:
+                await self._store.sync()
+            except StoreFull:
+                if record.key in self._store.records:  # or it is safe with the next hop already
+                    self.cancel(record.key)
+                    raise
         return record.key
 
     async def wait_forwarded(self, id: BundleId) -> bool:
@@ -265,6 +271,13 @@ class Node:
     async def wait_arrival(self, service: int) -> None:
         """Until one more bundle for this service comes."""
         await self._custody.wait_arrival(service)
+
+    async def verify(self, delivery: Delivery, pause: Callable[[], Awaitable[None]]) -> bool:
+        """Whether it is still here and passes its CRCs. One that the disk has damaged is deleted.
+
+        Awaits `pause` between the parts of a large one.
+        """
+        return await self._custody.verify(delivery.id, pause)
 
     def release(self, delivery: Delivery) -> None:
         """Done with it: neither it nor any copy of it is offered again."""

@@ -78,6 +78,7 @@ class Origin:
         writer, record = self._begin(envelope, size)
         stored = False
         try:
+            await self._store.sync_sequence()
             if record.size <= INLINE_BYTES:
                 parts = [writer.head]
                 while size:

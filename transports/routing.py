@@ -28,6 +28,7 @@ class Router:
         self._is_live = is_live
         self._contacts: list[Contact] = []
         self._table: dict[int, int] = {}
+        self._silent: frozenset[int] = frozenset()
         self.rates: dict[int, float | None] = {}
         self.graph = ContactGraph(config.node, ())
 
@@ -43,28 +44,30 @@ class Router:
         former, self._table = self._table, dict(next_hops)
         return former != self._table
 
+    def set_silent(self, peers: Iterable[int], wall_s: float) -> None:
+        """These relay only what no other peer can. Silence before a planned contact is expected."""
+        self._silent = frozenset(
+            peer
+            for peer in peers
+            if (contact := self.graph.upcoming(peer, wall_s)) is None or contact.start_s <= wall_s
+        )
+
     def choose(self, record: Record, wall_s: float, left_s: float, avoid: int | None) -> int | None:
         """The next hop, or None to wait. `avoid` is where the bundle has just come from."""
         destination = record.destination
-        if record.next_hop is not None:
+        if record.next_hop is not None and record.next_hop in self._members:
             return record.next_hop
         if self._is_live(destination) and self.rates.get(destination) != 0:
             return destination
+        hop = None
         # The last hop that its limit allows is kept for the destination: it is held, not dropped.
         if record.hops + 1 < record.hop_limit:
-            hop = self._table.get(destination)
-            if hop is None or hop == avoid or not self._can_reach(hop):
-                wire_bytes = record.size + -(-record.size // self._segment_bytes) * OVERHEAD_BYTES
-                route = self.graph.book(destination, wire_bytes * 8, wall_s, wall_s + left_s, avoid)
-                hop = route.nodes[0] if route else None
-            if hop is not None and hop in self._members:
-                return hop
-            hop = destination if hop is None else hop
-            # Nothing is acknowledged there, so what is sent before a planned contact is lost.
-            contact = self.graph.upcoming(hop, wall_s)
-            if self._fits_gateway(record, hop) and not (contact and contact.start_s > wall_s):
-                return GATEWAY
-        return None
+            hop = self._relay(record, wall_s, left_s, avoid, self._silent)
+            if hop is None and self._silent:
+                hop = self._relay(record, wall_s, left_s, avoid, frozenset())
+        if hop is not None and hop in self._members:
+            return hop
+        return GATEWAY if self._fits_gateway(record, hop or destination, wall_s) else None
 
     def link(self, peer: int, wall_s: float) -> tuple[float | None, float]:
         """The rate to pace at (0: do not send; None: find out) and the light time."""
@@ -81,10 +84,23 @@ class Router:
     def _can_reach(self, hop: int) -> bool:
         return hop in self._members or (self._gateway is not None and hop in self._gateway.nodes)
 
-    def _fits_gateway(self, record: Record, hop: int) -> bool:
+    def _relay(
+        self, record: Record, wall_s: float, left_s: float, avoid: int | None, shun: frozenset[int]
+    ) -> int | None:
+        hop = self._table.get(record.destination)
+        if hop is not None and hop != avoid and hop not in shun and self._can_reach(hop):
+            return hop
+        bits = 8 * (record.size + -(-record.size // self._segment_bytes) * OVERHEAD_BYTES)
+        route = self.graph.book(record.destination, bits, wall_s, wall_s + left_s, avoid, shun)
+        return route.nodes[0] if route else None
+
+    def _fits_gateway(self, record: Record, hop: int, wall_s: float) -> bool:
+        if self._gateway is None or hop not in self._gateway.nodes:
+            return False
+        # Nothing is acknowledged there, so what is sent outside a planned contact is lost.
+        contact = self.graph.upcoming(hop, wall_s)
         return (
-            self._gateway is not None
-            and hop in self._gateway.nodes
+            (contact.start_s <= wall_s if contact else hop not in self._gateway.planned)
             and record.previous != GATEWAY
             and record.size <= self._gateway.max_bundle_bytes
         )

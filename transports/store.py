@@ -42,20 +42,22 @@ class Store:
         self.quota_bytes = config.quota_bytes
         self.steady_s = steady_s
         self.counters: Counter[str] = Counter()
-        self.index = Index(config.folder / "index.sqlite", config.durable)
+        self.index = Index(config.folder / "index.sqlite", config.durable, self.counters)
         self.files = Files(config.folder)
         self.closed = False
         self.records = {record.key: record for record in self.index.records()}
         self.used_bytes = sum(record.size + RECORD_BYTES for record in self.records.values())
         self.make_room: Callable[[], bool] = lambda: False  # drops something not yet acknowledged
+        self.reclaimable_bytes: Callable[[], int] = lambda: 0  # all that `make_room` could free
         self._order = max((record.order for record in self.records.values()), default=0)
         self._expiries = sorted((record.expires_s, record.key) for record in self.records.values())
-        self._sequence = self._sequence_end = 0
+        self._sequence = self._sequence_end = self._sequence_write = 0
         self._refusal: tuple[float, int | None] = (-math.inf, None)  # when, and for what size
         self._unwritten: dict[BundleId, tuple[int, list[Statement]]] = {}
         self._retry_s = math.inf
         self._removals = 0
         self._synced = 0
+        self._sync_failed = False
         self._sync_lock = trio.Lock()
         self._threads = trio.CapacityLimiter(4)  # our own: no other user of threads can starve us
         if self.durable:  # a killed process may have left changes that only the kernel has
@@ -87,14 +89,29 @@ class Store:
         return function()
 
     async def sync(self) -> None:
-        """Return once every change so far would survive a power cut."""
-        wanted = self.index.writes
-        if self.durable and self._synced < wanted:
-            async with self._sync_lock:
-                if self._synced < wanted:
-                    covered = self.index.writes
-                    await self.work(self.index.sync)
-                    self._synced = covered
+        """Return once every change so far would survive a power cut. Raises StoreFull."""
+        await self._sync(self.index.writes)
+
+    async def sync_sequence(self) -> None:
+        """Return once no power cut could make a sequence number come again. Raises StoreFull."""
+        await self._sync(self._sequence_write)
+
+    async def _sync(self, wanted: int) -> None:
+        if not self.durable or self._synced >= wanted:
+            return
+        async with self._sync_lock:
+            if self._synced >= wanted:
+                return
+            covered = self.index.writes
+            try:
+                # Linux forgets a failed sync, so a second would pass without writing anything.
+                if self._sync_failed and not (self.closed or self.index.compact()):
+                    raise OSError("its log cannot be written again")
+                await self.work(self.index.sync)
+            except OSError as error:
+                self._sync_failed = True
+                raise self.failed(error) from error
+            self._synced, self._sync_failed = covered, False
 
     @property
     def full(self) -> bool:
@@ -105,9 +122,9 @@ class Store:
 
     def check_room(self, size: int) -> None:
         """Raises StoreFull."""
-        hopeless = size + RECORD_BYTES > self.quota_bytes or size > MAX_BUNDLE_BYTES
         while shortage := self._shortage(size):
-            if hopeless or not self.make_room():
+            least_bytes = self.used_bytes - self.reclaimable_bytes() + size + RECORD_BYTES
+            if size > MAX_BUNDLE_BYTES or least_bytes > self.quota_bytes or not self.make_room():
                 self.index.compact()
                 self._refusal = (self.steady_s(), size)
                 self.counters["refused_full"] += 1
@@ -212,6 +229,7 @@ class Store:
                 start = (1 << 30) + int(self.steady_s() * 1e6) % (1 << 30)
             self._write(sql.save_count("sequence", start + _SEQUENCE_BLOCK))
             self._sequence, self._sequence_end = start, start + _SEQUENCE_BLOCK
+            self._sequence_write = self.index.writes
         self._sequence += 1
         return self._sequence
 

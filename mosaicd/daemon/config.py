@@ -65,6 +65,7 @@ class Config:
             listen=way.listen,
             peer=way.peer,
             nodes=way.nodes,
+            planned=frozenset(c.receiver for c in self.fleet.contacts if c.sender == self.me.node),
             rate_bps=way.rate_bps,
             datagram_bytes=way.datagram_bytes,
             key=self.gateway_key,

@@ -13,6 +13,7 @@ from mosaicd.client.protocol import VERSION, Connection, DaemonError, socket_add
 from mosaicd.daemon import mail, requests
 from mosaicd.daemon.service import Service
 from mosaicd.fleet.table import ConfigError
+from transports import StoreFull
 
 MAX_CLIENTS = 64
 _REQUEST_TIMEOUT_S = 30
@@ -82,7 +83,7 @@ async def _answer(service: Service, connection: Connection) -> None:
             await connection.send(reply)
     except ConnectionError:
         raise
-    except (ValueError, msgspec.ValidationError, DaemonError) as error:
+    except (ValueError, msgspec.ValidationError, DaemonError, StoreFull) as error:
         await connection.send({"error": str(error).encode(errors="replace").decode()})
     except OSError as error:
         await connection.send({"error": error.strerror or type(error).__name__})

@@ -1,5 +1,6 @@
 """Tasks' output stays on the agent that ran them. This fetches it from there on request."""
 
+import contextlib
 import os
 from typing import Any, NoReturn
 
@@ -66,7 +67,8 @@ class Logbook:
     async def run(self) -> NoReturn:
         while True:
             delivery = await self._node.receive(SERVICE)
-            with delivery.open() as payload:
+            data = b""  # if the disk has lost it, its asker times out
+            with contextlib.suppress(OSError), delivery.open() as payload:
                 data = payload.read(_MAX_BYTES)
             self._node.release(delivery)
             if not delivery.authenticated or delivery.source not in self._fleet.by_node:

@@ -10,6 +10,7 @@ import io
 import math
 import re
 from collections.abc import Iterator
+from functools import partial
 from typing import Annotated, Any, BinaryIO
 
 import msgspec
@@ -140,18 +141,22 @@ async def _receive(service: Service, request: Message, connection: Connection) -
 
 async def _claim(service: Service, wish: _Receive, connection: Connection) -> Delivery | None:
     until_s = math.inf if wish.wait_s is None else trio.current_time() + wish.wait_s
+    keep_alive = partial(connection.send, {"waiting": True})  # fails if the client has left
     while True:
         node = service.member.node
-        for delivery in [] if node.closed else node.deliveries(wish.service, len(_claimed) + 1):
-            if delivery.id not in _claimed:
+        waiting = [] if node.closed else node.deliveries(wish.service, len(_claimed) + 1)
+        if delivery := next((d for d in waiting if d.id not in _claimed), None):
+            if await node.verify(delivery, keep_alive) and delivery.id not in _claimed:
                 _claimed.add(delivery.id)
                 return delivery
+            await trio.lowlevel.checkpoint()
+            continue
         if not trio.current_time() < until_s:
             return None
         with trio.move_on_at(min(until_s, trio.current_time() + _LOOK_S)) as quiet:
             await node.wait_arrival(wish.service)
         if quiet.cancelled_caught:
-            await connection.send({"waiting": True})  # fails if the client has left
+            await keep_alive()
 
 
 async def _saved(service: Service, request: Message, connection: Connection) -> Message:

@@ -3,6 +3,7 @@
 import contextlib
 import random
 import tracemalloc
+from collections import Counter
 from dataclasses import replace
 
 import cbor2
@@ -90,10 +91,11 @@ def test_overlapping_fragments_reassemble(size, one_limit, other_limit, chance):
 
 
 def test_reassembly_keeps_to_its_budget():
-    reassembler = Reassembler(1000, 2000)
+    abandoned = []
+    reassembler = Reassembler(1000, 2000, lambda: abandoned.append(1))
     for sequence in range(50):
         reassembler.add(make(b"x", sequence=sequence, flags=1, fragment=(0, 1000)), 60, 0)
-    assert reassembler.abandoned == 48
+    assert len(abandoned) == 48
     with pytest.raises(BundleError):
         reassembler.add(make(b"x", flags=1, fragment=(0, 2**60)), 60, 0)
 
@@ -132,7 +134,7 @@ def enter(data):
     config = GatewayConfig(
         ("", 0), ("", 0), (90,), key=KEY, trust_clock=False, max_bundle_bytes=9999
     )
-    Border(1, config, (), lambda *report: None).enter(data, 0, 0)
+    Border(1, config, (), lambda *report: None, Counter()).enter(data, 0, 0)
 
 
 def damage(data, chance):

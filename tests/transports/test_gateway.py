@@ -4,6 +4,7 @@ import shutil
 import socket
 import struct
 import subprocess
+from collections import Counter
 from contextlib import asynccontextmanager, closing
 from dataclasses import replace
 
@@ -19,7 +20,7 @@ from transports import Contact, GatewayConfig, Node, NodeConfig, Peer, open_udp,
 from transports.border import Border, Refused
 from transports.bp import bpsec, extensions, rules
 from transports.bp import bundle as bp
-from transports.bp.endpoints import NULL, Ipn
+from transports.bp.endpoints import NULL, Ipn, WideIpn
 from transports.bp.fragments import Reassembler, fragment
 from transports.bp.reports import Event, Reason, decode_report
 from transports.medium import Conditions, Medium
@@ -73,6 +74,7 @@ async def open_gateway(folder, quota_bytes=1 << 30, **options):
         config = GatewayConfig((HOST, 0), raw_socket.getsockname(), (90,), rate_bps=1e7, **options)
         async with open_fleet(folder, status_reports=True) as fleet:
             await fleet.restart(1, gateway=config, wall_s=lambda: EPOCH_S, quota_bytes=quota_bytes)
+            fleet[1].set_contacts([Contact(1, n, 0, 2 * EPOCH_S, 1e7) for n in config.planned])
             fleet.join(1, 2, 1e8)
             fleet[2].set_routes({90: 1})
             await fleet.send(1, 90, b"so that the far node learns our port")
@@ -120,14 +122,25 @@ async def test_duplicates_keepalives_and_rubbish_deliver_nothing(tmp_path):
         assert (counters["gateway_duplicates"], counters["gateway_malformed"]) == (1, 2)
 
 
-async def test_the_gateway_waits_for_its_planned_contact(tmp_path):
-    async with open_gateway(tmp_path) as (fleet, far):
-        fleet[1].set_contacts([Contact(1, 90, EPOCH_S + 100, EPOCH_S + 200, 1e6)])
+@pytest.mark.parametrize("starts", [[100], [-100], []], ids=["ahead", "over", "out of sight"])
+async def test_the_gateway_waits_for_its_planned_contact(tmp_path, starts):
+    async with open_gateway(tmp_path, planned=frozenset([90])) as (fleet, far):
+        fleet[1].set_contacts(
+            [Contact(1, 90, EPOCH_S + at, EPOCH_S + at + 9, 1e6) for at in starts]
+        )
         id = await fleet.send(1, 90, b"not yet")
         await trio.testing.wait_all_tasks_blocked()
         assert fleet[1].bundle(id).next_hop is None
         fleet[1].set_contacts([Contact(1, 90, EPOCH_S, EPOCH_S + 200, 1e6)])
         assert (await far.receive()).payload == b"not yet"
+
+
+def test_a_signature_over_three_element_endpoints_holds():
+    wide = bp.encode(fresh(destination=WideIpn(1, SERVICE)))
+    assert cbor2.loads(wide)[0][3] == [2, [0, 1, SERVICE]]
+    signed = bp.encode(bpsec.sign(fresh(destination=WideIpn(1, SERVICE)), KEY, Ipn(90, 0)))
+    config = GatewayConfig((HOST, 0), (HOST, 0), (90,), key=KEY)
+    assert Border(1, config, (), print, Counter()).enter(signed, NOW_MS, 0).authenticated
 
 
 async def test_strangers_cannot_fill_the_store(tmp_path):
@@ -162,7 +175,7 @@ async def test_ions_own_datagrams_are_delivered(tmp_path):
 def enter(bundle, **options):
     reports = []
     config = GatewayConfig((HOST, 0), (HOST, 0), (90,), **options)
-    border = Border(1, config, (), lambda bundle, *report: reports.append(report))
+    border = Border(1, config, (), lambda bundle, *report: reports.append(report), Counter())
     try:
         return border.enter(bp.encode(bundle), NOW_MS, 0), reports
     except Refused as refusal:

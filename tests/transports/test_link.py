@@ -166,3 +166,13 @@ def test_links_share_a_channel_and_queues_are_bounded():
     for _ in range(100):
         medium.send(1, 3, bytes(972), 100)
     assert (len(medium.arrivals(1000)), medium.overflows) == (64, 36)
+
+
+async def test_a_faster_rate_counts_at_once(tmp_path, autojump_clock):
+    async with open_fleet(tmp_path) as fleet:
+        fleet.join(1, 2)
+        fleet[1].set_rate(2, 10)
+        await fleet.send(1, 2, noise(5000))
+        await trio.sleep(5)
+        fleet[1].set_rate(2, 1e6)
+        assert await take(fleet[2], within_s=1) == noise(5000)

@@ -52,6 +52,18 @@ def test_files_arrive_once_and_overwrite_nothing(ctl, tmp_path):
     assert ctl("base", "recv", inbox, "--timeout", "10ms", "--json", code=1) == {"received": []}
 
 
+def test_a_file_that_the_disk_has_damaged_is_not_saved(agents, ctl, tmp_path):
+    ids = [
+        ctl("base", "send", "base", "-", "--json", input=noise(600_000, n))["sent"][0]["id"]
+        for n in range(2)
+    ]
+    with (agents["base"] / "state" / "bundles" / f"{ids[0]}.bundle").open("r+b") as file:
+        file.seek(500_000)
+        file.write(bytes(9))
+    assert [row["id"] for row in ctl("base", "recv", tmp_path, "--json")["received"]] == ids[1:]
+    assert ctl("base", "bundles", "--json")["store"]["counters"]["bundles_missing"] == 1
+
+
 def test_a_file_for_an_absent_agent_is_listed_until_it_expires(ctl):
     (sent,) = ctl("base", "send", "rover2", "-", "--json", input=b"later")["sent"]
     (row,) = (r for r in ctl("base", "bundles", "--json")["bundles"] if r["id"] == sent["id"])

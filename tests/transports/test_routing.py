@@ -5,11 +5,13 @@ import math
 import pytest
 import trio
 
-from tests.transports.fleet import EPOCH_S, SERVICE, clock, noise, open_fleet, take, until
-from transports import Contact, ContactPlanError, read_ion_plan
+from tests.transports.fleet import EPOCH_S, SERVICE, clock, key, noise, open_fleet, take, until
+from transports import GATEWAY, Contact, ContactPlanError, GatewayConfig, NodeConfig, read_ion_plan
 from transports.bp import bundle as bp
 from transports.bp.reports import Event, Reason, decode_report
 from transports.cgr import ContactGraph
+from transports.records import Record
+from transports.routing import Router
 
 
 def plan(*rows):
@@ -57,6 +59,13 @@ def test_ions_times_ranges_and_other_commands():
 def test_a_bad_line_is_named(line):
     with pytest.raises(ContactPlanError, match=r"^line 2: "):
         read_ion_plan(f"# a plan\n{line}\n", 0)
+
+
+def test_a_contact_takes_the_longest_range_that_it_meets():
+    spans = (0, 99, 1), (5, 10, 9), (10, 15, 3), (19, 30, 4), (20, 30, 8)
+    text = "".join(f"a range +{start} +{end} 1 2 {light}\n" for start, end, light in spans[::-1])
+    text += "a contact +10 +20 1 2 5\na contact +50 +60 1 2 5\na contact +99 +100 1 2 5"
+    assert [contact.light_time_s for contact in read_ion_plan(text, 0)] == [4, 1, 0]
 
 
 def test_light_time_counts():
@@ -147,6 +156,41 @@ async def test_a_missed_contact_is_routed_around(tmp_path, autojump_clock):
         assert await fleet[1].wait_forwarded(await fleet.send(1, 4, b"late"))
         assert trio.current_time() == pytest.approx(40, abs=1)
         assert fleet[3].stats().bundles == 1
+
+
+@pytest.mark.parametrize("table", [{}, {4: 2}])
+async def test_a_dead_relay_is_routed_around(tmp_path, autojump_clock, table):
+    async with open_fleet(tmp_path, 4) as fleet:
+        fleet[1].set_contacts(plan((1, 2, 0, 999), (2, 4, 0, 999), (1, 3, 0, 999), (3, 4, 5, 999)))
+        fleet[1].set_routes(table)
+        fleet.join(1, 3)
+        fleet.join(3, 4)
+        await fleet.send(1, 4, b"detour")
+        assert await take(fleet[4], within_s=60) == b"detour"
+
+
+async def test_a_silent_relay_stays_the_route_if_there_is_no_other(tmp_path, autojump_clock):
+    async with open_fleet(tmp_path, 3) as fleet:
+        fleet[1].set_contacts(plan((1, 2, 0, 999), (2, 3, 0, 999)))
+        id = await fleet.send(1, 3, b"patient")
+        await trio.sleep(300)
+        assert fleet[1].bundle(id).next_hop == 2
+
+
+async def test_a_named_hop_that_has_left_the_roster_is_passed_over(tmp_path, autojump_clock):
+    async with open_fleet(tmp_path, 3) as fleet:
+        await fleet.send(1, 4, b"orphan", next_hop=2)
+        await fleet.restart(1, peers=fleet.peers[::2])
+        fleet[1].set_routes({4: 3})
+        fleet.join(1, 3)
+        await until(lambda: fleet[3].bundles(), 10)
+
+
+def test_the_last_hop_may_be_the_gateway(tmp_path):
+    gateway = GatewayConfig(("127.0.0.1", 0), ("127.0.0.1", 0), (90,))
+    router = Router(NodeConfig(1, key(1), (), tmp_path, 1, gateway=gateway), (), lambda peer: False)
+    record = Record(b"", 100, 2, 90, 1, 0, 0, 0, hop_limit=64, priority=1, expires_s=99, hops=63)
+    assert router.choose(record, 0, 99, None) == GATEWAY
 
 
 async def test_a_step_of_the_wall_clock_moves_the_contacts(tmp_path, autojump_clock):

@@ -59,6 +59,17 @@ async def test_a_bundle_too_large_for_the_peer_holds_up_no_other(tmp_path, autoj
         assert fleet.medium.sent_bytes[1] < 50_000
 
 
+async def test_many_refused_files_hold_up_no_other_priority(tmp_path, autojump_clock):
+    async with open_fleet(tmp_path) as fleet:
+        await fleet.restart(2, quota_bytes=30_000)
+        fleet.join(1, 2)
+        for n in range(20):
+            await fleet.send(1, 2, noise(40_000, n), priority=0)
+        await trio.sleep(10)
+        await fleet.send(1, 2, b"small", priority=1)
+        assert await take(fleet[2], within_s=2) == b"small"
+
+
 @pytest.mark.parametrize("failing", ["files", "index"])
 async def test_a_full_disk_refuses_loses_nothing_and_recovers(
     tmp_path, autojump_clock, monkeypatch, failing
@@ -112,6 +123,19 @@ async def test_an_abandoned_transfer_gives_its_room_back(tmp_path, autojump_cloc
         await fleet.send(3, 2, noise(400_000))
         assert await take(fleet[2], within_s=90) == noise(400_000)
         assert fleet[2].stats().used_bytes == 0
+
+
+async def test_a_paused_transfer_is_not_dropped_in_vain(tmp_path, autojump_clock):
+    async with open_fleet(tmp_path, quota_bytes=1_000_000) as fleet:
+        await fleet.send(2, 2, noise(500_000))
+        fleet.join(1, 2)
+        await fleet.send(1, 2, noise(400_000))
+        await trio.sleep(2)
+        fleet.cut(1, 2)
+        await trio.sleep(70)
+        with pytest.raises(StoreFull):
+            await fleet.send(2, 2, noise(700_000))
+        assert len(fleet[2].arriving()) == 1
 
 
 async def test_lifetimes_follow_age_and_not_the_wall_clock(tmp_path, autojump_clock):
@@ -209,7 +233,9 @@ async def churn(folder, seed):
 
         for step in range(120):
             a, b, c = chance.sample(numbers, 3)
-            match chance.choice(["send", "send", "join", "cut", "mute", "route", "route", "crash"]):
+            match chance.choice(
+                ["send", "send", "join", "cut", "mute", "route", "route", "restart"]
+            ):
                 case "send":
                     sent.append((b, noise(chance.choice([20, 9000, 70_000]), step)))
                     await fleet.send(a, *sent[-1], next_hop=chance.choice([None, c]))
@@ -222,7 +248,7 @@ async def churn(folder, seed):
                 case "route":
                     fleet[a].set_routes(dict.fromkeys(numbers, c))
                     fleet[c].set_routes(dict.fromkeys(numbers, a))
-                case "crash":
+                case "restart":
                     await fleet.restart(a)
             await trio.sleep(chance.choice([0, 0.05, 0.3, 5]))
             await collect()

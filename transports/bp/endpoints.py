@@ -34,8 +34,16 @@ def is_null(endpoint: Endpoint) -> bool:
     return endpoint.node == 0 if isinstance(endpoint, Ipn) else endpoint.name is None
 
 
+class WideIpn(Ipn):
+    """One that came as three elements. It is written so again, or its signature would break."""
+
+    __slots__ = ()
+
+
 def to_cbor(endpoint: Endpoint) -> list[object]:
-    """Always two ipn elements: ION rejects three."""
+    """Our own have two ipn elements: ION rejects three."""
+    if isinstance(endpoint, WideIpn):
+        return [_IPN, [*divmod(endpoint.node, 1 << 32), endpoint.service]]
     if isinstance(endpoint, Ipn):
         return [_IPN, list(endpoint)]
     return [_DTN, 0 if endpoint.name is None else endpoint.name]
@@ -50,7 +58,7 @@ def read_endpoint(reader: Reader) -> Endpoint:
         allocator, node = reader.uint(), reader.uint()
         if max(allocator, node) >> 32:
             raise BundleError("an ipn allocator or node number has more than 32 bits")
-        return Ipn(allocator << 32 | node, reader.uint())
+        return WideIpn(allocator << 32 | node, reader.uint())
     if scheme != _DTN:
         raise BundleError(f"unknown endpoint scheme {scheme}")
     if reader.peek_type() == UINT:

@@ -1,6 +1,6 @@
 """Fragmentation and reassembly (RFC 9171, sections 5.8 and 5.9)."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 from transports.bp import bundle as bp
@@ -50,11 +50,16 @@ class _Unfinished:
 class Reassembler:
     """Fragments may overlap and come in any order. When room is short the stalest bundle goes."""
 
-    def __init__(self, max_payload_bytes: int, budget_bytes: int) -> None:
+    def __init__(
+        self,
+        max_payload_bytes: int,
+        budget_bytes: int,
+        on_abandoned: Callable[[], None] = lambda: None,
+    ) -> None:
         self._max_payload_bytes = max_payload_bytes
         self._free_bytes = max(budget_bytes, max_payload_bytes)
         self._unfinished: dict[tuple[object, ...], _Unfinished] = {}
-        self.abandoned = 0
+        self._on_abandoned = on_abandoned
 
     def add(self, piece: Bundle, expires_s: float, now_s: float) -> Bundle | None:
         """The whole bundle, if this piece completes it. Raises BundleError if that is too large."""
@@ -86,7 +91,7 @@ class Reassembler:
             crowded = total > self._free_bytes or len(self._unfinished) >= _MAX_UNFINISHED
             if crowded or entry.expires_s <= now_s:
                 self._drop(key)
-                self.abandoned += 1
+                self._on_abandoned()
         self._free_bytes -= total
         return _Unfinished(bytearray(total), expires_s)
 

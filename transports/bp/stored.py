@@ -1,6 +1,6 @@
 """Writing and checking a bundle whose payload is too large to hold in memory."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from transports.bp import bundle as bp
@@ -43,6 +43,11 @@ class Writer:
 
 def scan(read: Callable[[int, int], bytes], size: int) -> Outline:
     """Check every CRC of the bundle that `read(offset, count)` gives, or raise BundleError."""
+    return next(filter(None, scan_in_steps(read, size)))
+
+
+def scan_in_steps(read: Callable[[int, int], bytes], size: int) -> Iterator[Outline | None]:
+    """As `scan`, but yields None between the chunks of the payload, and the outline last."""
     reader = Reader(read(0, min(size, MAX_HEAD_BYTES)))
     primary = bp.read_primary(reader)
     extensions = []
@@ -62,12 +67,14 @@ def scan(read: Callable[[int, int], bytes], size: int) -> Outline:
     if crc_type:
         value = bp.crc(crc_type, reader.data[start : reader.at])
         for offset in range(reader.at, end, CHUNK_BYTES):
+            if offset > reader.at:
+                yield None
             value = bp.crc(crc_type, read(offset, min(CHUNK_BYTES, end - offset)), value)
         tail = bp.crc_field(crc_type, value) + tail
     intact = primary.crc_ok is not False and all(b.crc_ok is not False for b in extensions)
     if not intact or size != end + len(tail) or read(end, len(tail)) != tail:
         raise BundleError("bad CRC")
-    return Outline(primary, _hop_limit(tuple(extensions)), reader.at, payload_size, size, tail)
+    yield Outline(primary, _hop_limit(tuple(extensions)), reader.at, payload_size, size, tail)
 
 
 def _hop_limit(blocks: tuple[Block, ...]) -> int | None:
