@@ -42,6 +42,7 @@ def audit(grid: Grid, schedule: Schedule) -> tuple[list[str], Score]:
         replay.add_run(run)
     for step, task, sender, receiver, amount in sorted(replay.unroll(schedule.transfers)):
         replay.move(step, task, sender, receiver, amount)
+    replay.check_pace()
     replay.check_tasks()
     replay.check_loads()
     replay.check_channels()
@@ -63,6 +64,8 @@ class _Replay:
         self.received: dict[tuple[int, int], float] = defaultdict(float)
         self.load_changes: dict[tuple[int, int], float] = defaultdict(float)  # (agent, step)
         self.on_air: dict[tuple[int, int], float] = defaultdict(float)  # (channel, step)
+        self.whole_at: dict[tuple[int, int], int] = {}  # (task, board): the step that completes it
+        self.slow: list[tuple[tuple[int, int], int, int]] = []  # (task, board), step, sender
         self.energies: list[float] = []
         self.radio_steps = 0
 
@@ -159,11 +162,19 @@ class _Replay:
             self.fault(f"{grid.agents[receiver]} receives more than all of {name}")
         if self.received[key] >= size * (1 - 2 * SLACK):
             self._learn(task, receiver, step + 1)
+            self.whole_at.setdefault(key, step)
         elif not link.channels and amount < span.volume - size * _ROUNDING:
-            self.fault(f"{grid.agents[sender]} sends less of {name} at step {step} than it could")
+            self.slow.append((key, step, sender))
         self.energies.append(amount * span.price)
         for channel in link.channels:
             self.on_air[channel, step] += amount
+
+    def check_pace(self) -> None:
+        """Any of a product's last moves may be short: two processors can get parts in one step."""
+        for key, step, sender in self.slow:
+            if self.whole_at.get(key) != step:
+                name, agent = self.grid.tasks[key[0]], self.grid.agents[sender]
+                self.fault(f"{agent} sends less of {name} at step {step} than it could")
 
     def check_tasks(self) -> None:
         grid = self.grid

@@ -10,8 +10,8 @@ from mosaicd.planning.grid import Grid
 from mosaicd.planning.schedule import Schedule, Score
 from mosaicd.planning.timelines import Act
 
-# `optimal` means that nothing is better by more than this share of a typical gain.
-_TOLERANCE = 1e-6
+# SCIP can tell gains apart down to this share of a typical one.
+_RESOLUTION = 1e-6
 
 
 class Incumbent:
@@ -20,7 +20,8 @@ class Incumbent:
     ) -> None:
         self._grid, self._unit, self._on_improved = grid, unit, on_improved
         self._grain = _grain(grid)
-        self._tolerance = _TOLERANCE * unit
+        # `optimal` means that nothing is better by more than this.
+        self._tolerance = min(_RESOLUTION * unit, _smallest_term(grid) / 2)
         # A schedule is better only if it is better by at least this.
         self.step = max(self._tolerance, self._grain * 0.99)
         self.schedule: Schedule | None = None
@@ -57,8 +58,30 @@ class Incumbent:
             bound = math.floor(bound / self._grain + 0.005) * self._grain
         self.bound = min(self.bound, max(bound, self.objective))
 
+    def limit_by_scip(self, bound: float, floor: float) -> None:
+        """As `limit`, for SCIP's answer above `floor`. It may have overlooked very small terms."""
+        if (blur := _RESOLUTION * self._unit) > self._tolerance:
+            bound = max(bound, floor) + blur
+        self.limit(bound)
+
     def _rank(self, score: Score) -> tuple[int, float, float]:
         return round(score.objective / self._unit * 1e9), -score.radio_s, -score.required_end_s
+
+
+def _smallest_term(grid: Grid) -> float:
+    """The least that a reward, a run or a step changes the objective by, or else a hop.
+
+    Hops of small products cost next to nothing, and would put most proofs out of SCIP's reach.
+    """
+    weights = grid.weights
+    terms = [weights.time * grid.step_s]
+    terms += (weights.reward * reward for reward in grid.reward)
+    terms += (weights.energy * option.energy for row in grid.options for option in row.values())
+    if not any(terms):
+        size = min(filter(None, grid.size), default=0)
+        spans = (span for link in grid.links.values() for span in link.spans)
+        terms += (weights.energy * size * span.price for span in spans)
+    return min(filter(None, terms), default=math.inf)
 
 
 def _grain(grid: Grid) -> float:

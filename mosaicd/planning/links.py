@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_right
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -114,18 +115,19 @@ def _open_times(
 
 def _add_overlaps(parts: Sequence[Span]) -> list[Span]:
     """Where contacts share a step their volumes add up, and the price is their mean by volume."""
-    cuts = sorted({step for part in parts for step in part[:2]})
-    waiting = list(reversed(parts))
-    active: list[Span] = []
+    changes = sorted(
+        (step, sign, part) for part in parts for step, sign in ((part.start, 1), (part.stop, -1))
+    )
+    volume = cost = Fraction()  # exact, so that a contact that ends leaves no trace
+    prices: Counter[float] = Counter()
     spans = []
-    for start, stop in pairwise(cuts):
-        active = [part for part in active if part.stop > start]
-        while waiting and waiting[-1].start == start:  # each part leaves `waiting` once
-            active.append(waiting.pop())
-        if active:
-            volume = math.fsum(part.volume for part in active)
-            price = active[0].price
-            if any(part.price != price for part in active):
-                price = math.fsum(part.volume * part.price for part in active) / volume
-            spans.append(Span(start, stop, volume, price))
+    for (start, sign, part), (stop, _, _) in pairwise(changes):
+        volume += sign * Fraction(part.volume)
+        cost += sign * Fraction(part.volume * part.price)
+        prices[part.price] += sign
+        if not prices[part.price]:
+            del prices[part.price]
+        if prices and start < stop:
+            price = next(iter(prices)) if len(prices) == 1 else float(cost) / float(volume)
+            spans.append(Span(start, stop, float(volume), price))
     return spans

@@ -13,6 +13,9 @@ MAX_AGENTS = 128
 MAX_TASKS = 5_000
 MAX_STEPS = 20_000
 MAX_CONTACTS = 200_000
+MAX_CHANNELS = 1_000
+MAX_DEPENDENCIES = 100_000
+MAX_GROUPS = 5_000
 MAX_GROUP = 200
 MAX_TASK_LINK_PAIRS = 20_000_000
 # Sums and products of numbers this large stay far from overflow.
@@ -50,6 +53,9 @@ class Task:
     needs: tuple[tuple[str, ...], ...] = ()
     held_by: tuple[str, ...] = ()
     owner: str | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "costs", dict(self.costs))  # the caller may go on using its own
 
 
 @dataclass(frozen=True)
@@ -100,6 +106,10 @@ class Problem:
     boards: tuple[tuple[str, ...], ...] = ()
 
     def __post_init__(self) -> None:
+        for name in ("agents", "tasks", "contacts", "channels", "incompatible", "boards"):
+            if isinstance(value := getattr(self, name), str):
+                raise ProblemError(f"{name}: {value!r} must stand in a tuple")
+            object.__setattr__(self, name, tuple(value))
         _check_size(self)
         _check_tasks(self)
         _check_network(self)
@@ -192,11 +202,15 @@ def _check_size(problem: Problem) -> None:
         raise ProblemError("the problem has no agents")
     largest_group = max(map(len, problem.incompatible), default=0)
     links = len({(contact.sender, contact.receiver) for contact in problem.contacts})
+    dependencies = sum(len(clause) for task in problem.tasks for clause in task.needs)
     for count, most, what, fix in (
         (len(problem.agents), MAX_AGENTS, "agents", "plan for smaller clusters"),
         (len(problem.tasks), MAX_TASKS, "tasks", "offer fewer at a time"),
         (problem.steps, MAX_STEPS, "time steps", "use a longer step or a shorter horizon"),
         (len(problem.contacts), MAX_CONTACTS, "contacts", "merge adjacent ones"),
+        (len(problem.channels), MAX_CHANNELS, "channels", "keep those that bind"),
+        (dependencies, MAX_DEPENDENCIES, "dependencies", "offer fewer tasks at a time"),
+        (len(problem.incompatible), MAX_GROUPS, "incompatible groups", "merge some"),
         (largest_group, MAX_GROUP, "tasks in one incompatible group", "offer fewer"),
         (len(problem.tasks) * links, MAX_TASK_LINK_PAIRS, "tasks × links", "plan for clusters"),
     ):
@@ -215,11 +229,15 @@ def _check_tasks(problem: Problem) -> None:
         _check_number(task.product_size, f"{place}: the product size")
         _check_names(task.costs, "agent", agents, f"{place}: costs")
         _check_names(task.held_by, "agent", agents, f"{place}: held_by")
+        if task.owner is not None:
+            _check_names([task.owner], "agent", agents, f"{place}: owner")
         for clause in task.needs:
             _check_names(clause, "task", names, f"{place}: needs")
         for agent, cost in task.costs.items():
             if id(cost) not in sound:
                 sound.add(id(cost))
+                if not isinstance(cost, Cost):
+                    raise ProblemError(f"{place}: the cost on {agent!r} is {cost!r}, not a Cost")
                 _check_number(cost.time_s, f"{place}: the time on {agent!r}", math.inf)
                 _check_number(cost.energy, f"{place}: the energy on {agent!r}")
                 _check_number(cost.load, f"{place}: the load on {agent!r}")

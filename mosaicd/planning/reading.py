@@ -48,7 +48,7 @@ Warn = Callable[[str], None]
 
 
 def load_problem(path: str | os.PathLike[str], *, on_warning: Warn | None = None) -> Problem:
-    """Read a problem file. `on_warning` hears of whatever in it has no effect."""
+    """Read a problem file. `on_warning` hears of unknown keys, and of values taken as others."""
     try:
         with Path(path).open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
@@ -72,18 +72,20 @@ def parse_problem(document: object, *, on_warning: Warn | None = None) -> Proble
             limit.warn(f"{limit.place} is taken as 1; list several processors under Boards")
     tasks = top["Tasks"].with_keys(_TASK_KEYS)
     names = {name: None for name, _ in tasks["OptionalTasks"].items()}
+    time = top["Time"].with_keys(("Thor", "TimeStep"))
+    channels = top.get("InterferenceSets", []).elements()
     return Problem(
         agents=tuple(agents),
         tasks=tuple(_tasks(tasks, capabilities, names, agents)),
-        horizon_s=top["Time"]["Thor"].number(),
-        step_s=top["Time"]["TimeStep"].number(),
+        horizon_s=time["Thor"].number(),
+        step_s=time["TimeStep"].number(),
         contacts=tuple(_contacts(top, agents)),
         channels=tuple(
             Channel(
                 links=tuple(link.pair(agents) for link in channel["links"].elements()),
                 rate=channel["bandwidth"].number(),
             )
-            for channel in top.get("InterferenceSets", []).elements()
+            for channel in (entry.with_keys(("links", "bandwidth")) for entry in channels)
         ),
         incompatible=tasks.get("IncompatibleTasks", []).name_lists("task", names),
         objective=_objective(top),
@@ -130,7 +132,10 @@ class _Node:
         self.value, self.place, self.warn = value, place, warn
 
     def wrong(self, expected: str) -> ProblemError:
-        shown = json.dumps(self.value)
+        try:
+            shown = json.dumps(self.value)
+        except RecursionError:
+            shown = "nested too deeply"
         shown = shown if len(shown) <= 40 else shown[:37] + "..."
         return ProblemError(f"{self.place or 'the document'} is {shown}; it must be {expected}")
 
@@ -252,9 +257,10 @@ def _contacts(top: _Node, agents: Collection[str]) -> Iterator[Contact]:
     for link in links:
         start_s, end_s = 0.0, math.inf
         if mode.value == "time_varying":
-            start_s = link.get("time_start", now_s).number(-MAX_NUMBER, math.inf)
             end = link.get("time_end", math.inf)
-            if (end_s := end.number(-MAX_NUMBER, math.inf)) < start_s:
+            end_s = end.number(-MAX_NUMBER, math.inf)
+            start_s = link.get("time_start", min(now_s, end_s)).number(-MAX_NUMBER, math.inf)
+            if end_s < start_s:
                 raise end.wrong(f"no earlier than time_start, {start_s:g}")
             start_s, end_s = since_now(start_s), since_now(end_s)
         yield Contact(
@@ -269,9 +275,9 @@ def _contacts(top: _Node, agents: Collection[str]) -> Iterator[Contact]:
 
 def _objective(top: _Node) -> Objective:
     weights = top.get("CostFunction", {})
-    if not weights.value:
+    if weights.value == {}:
         weights = top.get("Options", {}).get("CostFunction", {})
-    if not weights.value:
+    if weights.value == {}:
         return Objective()
     weights.keyed_by("weight", _WEIGHT_KEYS)
     return Objective(*(weights.get(key, 0).number() for key in _WEIGHT_KEYS))

@@ -6,6 +6,7 @@ This is the only module that knows SCIP, and it loads the library only when aske
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 from mosaicd.planning.linear import Program
@@ -58,10 +59,7 @@ class Scip:
     ) -> Outcome:
         """Look for a solution above `floor`. `lean` suits a program with a tight LP."""
         fixed = self._import_work + _START_WORK + _ENTRY_WORK * program.size
-        if (
-            fixed >= work
-            or max((abs(v.gain) for v in program.variables), default=0) > 1e9 * self._unit
-        ):
+        if fixed >= work or _largest_number(program, self._unit) > 1e9:
             return Outcome(None, math.inf)  # out of reach, or beyond what SCIP's tolerances allow
         self._import_work = 0
         model, variables = load(program, self._unit)
@@ -81,6 +79,12 @@ class Scip:
             return Outcome(values, -math.inf if empty else model.getDualbound() * self._unit)
         finally:
             model.free()  # the meter and the model refer to each other
+
+
+def _largest_number(program: Program, unit: float) -> float:
+    gains = (variable.gain / unit for variable in program.variables)
+    coefficients = (value for row in program.rows for value in row.terms.values())
+    return max(map(abs, chain(gains, coefficients)), default=0)
 
 
 def _configure(model: Any, lean: bool, seed: int) -> None:

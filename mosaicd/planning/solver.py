@@ -22,6 +22,7 @@ MAX_EFFORT = 10_000
 
 # One unit of work is about a microsecond of a desktop core.
 _WORK_PER_EFFORT = 1.15e6
+_FEW_CHANGES = 64  # of a link's rate or price
 # Shares of the work. What SCIP does not use goes back to the search.
 _SCIP_SHARE = 0.35
 _POLISH_SHARE = 0.06
@@ -53,19 +54,28 @@ def solve(
 ) -> Result:
     """The best schedule that `effort` finds. Equal arguments give equal results.
 
-    Effort counts work: 1 is about two seconds of a desktop core, and 0 returns the seed.
+    Effort counts work: 1 is about two seconds of a desktop core, and 0 returns the first
+    valid schedule.
     With `selfish`, a task that its owner can run runs nowhere else, and the status and the
     bound speak of such schedules only. `on_improved` hears of the first valid schedule and of
     better ones, and `on_progress` of the share of the work done; each at most 200 times.
     """
     if not 0 <= effort <= MAX_EFFORT:
         raise ValueError(f"effort is {effort!r}; it must be from 0 to {MAX_EFFORT:,}")
+    if not isinstance(seed, int):
+        raise ValueError(f"seed is {seed!r}; it must be a whole number")
     grid = build_grid(problem, selfish=selfish)
     solver = _Solver(grid, effort, seed, on_improved, on_progress)
     solver.run(use_scip and effort >= _MIN_SCIP_EFFORT)
     if on_progress:
         on_progress(1.0)
     return solver.result()
+
+
+def _slowness(grid: Grid) -> float:
+    """How much longer a unit of work takes with long bit masks and with ever-changing links."""
+    changes = max((len(link.spans) for link in grid.links.values() if not link.steady), default=0)
+    return (1 + math.sqrt(grid.steps) / 40) * (1 + max(0, changes - _FEW_CHANGES) / 500)
 
 
 class _Solver:
@@ -78,8 +88,7 @@ class _Solver:
         on_progress: Callable[[float], None] | None,
     ) -> None:
         self.grid, self.effort = grid, effort
-        # Longer bit masks make every unit of work slower.
-        self.work = effort * _WORK_PER_EFFORT / (1 + math.sqrt(grid.steps) / 40)
+        self.work = effort * _WORK_PER_EFFORT / _slowness(grid)
         self.on_progress = on_progress
         self.builder = Builder(grid, seed)
         self.network = self.builder.network
@@ -103,6 +112,7 @@ class _Solver:
         self._begun = self.network.work
         if search.best.missing:
             search.improve(_RESCUE_WORK, -math.inf, self._report, 0)
+            self._report()
 
         # A long solve heats up again a few times, which does more than one slow cooling.
         passes = min(8, max(1, int(math.sqrt(self.effort))))
@@ -198,8 +208,9 @@ class _Solver:
     def _relax(self, windows: Windows, work: float) -> None:
         best, size = self.best, min(_RELAXATION_SIZE * self.effort, _MAX_SIZE)
         model = Relaxation(self.grid, windows, self.builder.jobs, size)
-        outcome = self.scip.optimise(model.program, work, best.objective + best.step)
-        best.limit(outcome.bound)
+        floor = best.objective + best.step
+        outcome = self.scip.optimise(model.program, work, floor)
+        best.limit_by_scip(outcome.bound, floor)
         if outcome.values:
             agents = model.placement(outcome.values)
             for _ in range(_HINT_TRIES):
@@ -211,7 +222,7 @@ class _Solver:
         model = PaperModel(self.grid, windows, size)
         floor = best.objective + best.step
         outcome = self.scip.optimise(model.program, until - self.network.work, floor)
-        best.limit(outcome.bound)
+        best.limit_by_scip(outcome.bound, floor)
         if outcome.values and not best.offer(model.acts(outcome.values)) and best.settled:
             quiet = model.with_least_radio(best.objective - best.step / 10, self.builder.unit)
             if values := self.scip.optimise(quiet, until - self.network.work).values:

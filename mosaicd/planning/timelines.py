@@ -1,5 +1,6 @@
 """Who is busy when. A set of steps is one integer with a bit for each, so fine steps are cheap."""
 
+import math
 from collections.abc import Iterable, Iterator
 
 from mosaicd.planning.grid import FULL_LOAD, Grid
@@ -10,6 +11,9 @@ from mosaicd.planning.links import SLACK, Link, steps_to_move
 # elsewhere each step moves all that it can.
 Act = tuple[int, int, int, int, tuple[float, ...]]
 RUN = -1
+# Loads are counted in whole numbers, so that taking one away leaves exactly what was there before.
+_LOAD_UNITS = 2**60
+_CAPACITY = int((1 + FULL_LOAD) / 2 * _LOAD_UNITS)
 
 
 def bits(mask: int) -> Iterator[int]:
@@ -55,6 +59,10 @@ def starts(mask: int, length: int) -> int:
     return mask & (mask >> (length - covered))
 
 
+def _exact_load(load: float) -> int:
+    return math.ceil(load * _LOAD_UNITS)
+
+
 class Timelines:
     """The room that is left on each agent and each channel."""
 
@@ -64,7 +72,7 @@ class Timelines:
         self.grid = grid
         self.free = [(1 << grid.steps) - 1] * len(grid.agents)  # steps without any load
         # These two are replaced and never changed in place, which keeps `copy` shallow.
-        self.light: dict[int, tuple[tuple[int, float], ...]] = {}  # agent: (steps, load < 1)
+        self.light: dict[int, dict[int, int]] = {}  # agent: sum of loads below 1: steps
         self.air: dict[int, dict[int, float]] = {}  # channel: step: amount
 
     def copy(self) -> "Timelines":
@@ -79,15 +87,11 @@ class Timelines:
             return self.free[agent]
         if load == 0:
             return (1 << self.grid.steps) - 1
-        levels: list[tuple[int, float]] = []  # disjoint sets of steps, each with its load
-        covered = 0
-        for steps, extra in self.light.get(agent, ()):
-            parts = [(steps & ~covered, extra)]
-            for mask, level in levels:
-                parts += (mask & steps, level + extra), (mask & ~steps, level)
-            levels = [part for part in parts if part[0]]
-            covered |= steps
-        return self.free[agent] | sum(mask for mask, level in levels if level + load <= FULL_LOAD)
+        room, spare = self.free[agent], _CAPACITY - _exact_load(load)
+        for level, steps in self.light.get(agent, {}).items():
+            if level <= spare:
+                room |= steps
+        return room
 
     def fit(self, agent: int, length: int, load: float, ready: int) -> int:
         """The earliest steps for a run that starts at `ready` or later, or 0."""
@@ -154,8 +158,7 @@ class Timelines:
             elif (load := options[task][agent][1]) >= 1:
                 free[agent] ^= steps
             elif load:
-                free[agent] &= ~steps
-                self.light[agent] = (*self.light.get(agent, ()), (steps, load))
+                self._add_load(agent, steps, _exact_load(load))
 
     def release(self, acts: Iterable[Act]) -> None:
         free, options = self.free, self.grid.options
@@ -168,12 +171,15 @@ class Timelines:
             elif (load := options[task][agent][1]) >= 1:
                 free[agent] |= steps
             elif load:
-                others = list(self.light[agent])
-                others.remove((steps, load))
-                self.light[agent] = tuple(others)
-                for mask, _ in others:
-                    steps &= ~mask
-                free[agent] |= steps
+                self._add_load(agent, steps, -_exact_load(load))
+
+    def _add_load(self, agent: int, steps: int, load: int) -> None:
+        levels = {0: self.free[agent], **self.light.get(agent, {})}
+        for level, moved in [(n, mask & steps) for n, mask in levels.items() if mask & steps]:
+            levels[level] ^= moved
+            levels[level + load] = levels.get(level + load, 0) | moved
+        self.free[agent] = levels.pop(0)
+        self.light[agent] = {level: mask for level, mask in levels.items() if mask}
 
     def _add_to_air(
         self, sender: int, receiver: int, steps: int, amounts: tuple[float, ...], sign: int

@@ -14,6 +14,7 @@ from mosaicd.planning.reading import FORMAT_VERSION
 from mosaicd.planning.schedule import Result, Schedule
 from mosaicd.planning.windows import find_windows
 
+RESULT_VERSION = 1
 PROGRAM_FORMATS = {".lp": lp_lines, ".mps": mps_lines}
 # Variables and coefficients. This many take about a gigabyte to write.
 MAX_EXPORT_SIZE = 6_000_000
@@ -23,7 +24,7 @@ def result_document(problem: Problem, result: Result) -> dict[str, Any]:
     schedule = result.schedule
     worth = score(problem, schedule) if schedule else None
     return {
-        "version": FORMAT_VERSION,
+        "version": RESULT_VERSION,
         "tasks": _entries(problem, schedule) if schedule else [],
         "status": result.status,
         "objective": _tidy(result.objective),

@@ -108,6 +108,7 @@ def test_the_same_problem_saved_another_way_gives_the_same_plan(run, content):
         (edited("Time", {}), "Time.Thor is missing"),
         (edited("Tasks", "DependencyList", DRIVE, [IMAGE]), "it must be a list"),
         (edited("CostFunction", {"energi": 1}), "did you mean 'energy'?"),
+        (edited("CostFunction", 0), "CostFunction is 0; it must be an object"),
         (edited("FormatVersion", 2), "FormatVersion is 2"),
         (TEXT[: len(TEXT) // 2], "is the file cut short?"),
         (TEXT.replace('"Thor"', '"TimeStep"'), "'TimeStep' stands twice"),
@@ -117,7 +118,7 @@ def test_the_same_problem_saved_another_way_gives_the_same_plan(run, content):
         ("[]", "the document is []"),
         ("", "empty"),
     ],
-    ids=range(21),
+    ids=range(22),
 )
 def test_a_mistake_is_named_and_exits_with_2(run, content, words):
     result = run(content, "--json")
@@ -141,6 +142,7 @@ def test_a_missing_file_exits_with_2(tmp_path):
 def test_a_key_without_effect_is_a_warning(run):
     result = run(edited("CostFuncton", {}), "--json")
     assert result.exit_code == 0 and "did you mean 'CostFunction'?" in result.stderr
+    assert "Time: ignoring unknown key 'Start'" in run(edited("Time", "Start", 5)).stderr
 
 
 def test_no_schedule_exits_with_1(run):
@@ -178,7 +180,8 @@ def test_a_written_problem_reads_back_the_same(seed):
 def test_an_exported_program_has_the_problems_optimum(run, tmp_path, suffix, sign, seed):
     from pyscipopt import Model
 
-    run(problem_document(tiny(seed)), "--export", tmp_path / f"model.{suffix}", effort="0")
+    result = run(problem_document(tiny(seed)), "--export", tmp_path / f"model.{suffix}", effort="0")
+    assert result.exit_code in (0, 1)
     model = Model()
     model.hideOutput()
     model.readProblem(str(tmp_path / f"model.{suffix}"))

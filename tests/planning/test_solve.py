@@ -261,9 +261,61 @@ def test_large_problems_get_useful_schedules(fleet):
         ({"tasks": (replace(task("x", "a"), needs=("x",)),)}, "must stand in a tuple"),
         ({"tasks": (task("x", "a", size=float("nan")),)}, "task 'x': the product size is nan"),
         ({"contacts": (Contact("a", "a", 1, 5, 2),)}, "contact 0 starts at 5 s"),
+        ({"agents": "base"}, "agents: 'base' must stand in a tuple"),
+        ({"tasks": (task("x", {"a": 3}),)}, "the cost on 'a' is 3, not a Cost"),
+        ({"tasks": (task("x", "a", owner="A"),)}, "task 'x': owner: unknown agent 'A'"),
+        ({"tasks": (task("x", "a", after=["y"] * 100_001),)}, "100,001 dependencies"),
         ({"objective": Objective(-1)}, "reward weight is -1"),
     ],
 )
 def test_a_malformed_problem_cannot_be_built(changes, words):
     with pytest.raises(ProblemError, match=words):
         replace(problem("a"), **changes)
+
+
+def test_a_problem_keeps_none_of_the_callers_containers():
+    costs, agents = {"a": Cost(1)}, ["a"]
+    built = Problem(agents, (each for each in [task("x", costs)]), 2, 1)
+    costs["ghost"], agents[0] = Cost(1), "ghost"
+    assert places(solve(built)) == {"x": "a"}
+
+
+def test_effort_0_rescues_a_seed_that_does_not_fit():
+    tight = problem("ab", task("x", "ab", time_s=2), task("y", "a", time_s=2), horizon_s=2)
+    assert places(solve(tight, effort=0)) == {"x": "b", "y": "a"}
+
+
+@pytest.mark.parametrize("effort", [0, 0.5])
+@pytest.mark.parametrize(
+    ("tasks", "contacts", "best"),
+    [
+        ([task("x", {"a": Cost(1, 1), "b": Cost(1, 1e9)}), task("y", "a", reward=50)], (), 49),
+        (
+            [task("never", "", reward=1e10), task("long", "a", time_s=10, reward=3)]
+            + [task(name, "a", time_s=5, reward=2) for name in "xy"],
+            (),
+            4,
+        ),
+        (
+            [task("make", "a"), task("use", "b", after=["make"])],
+            (Contact("a", "b", 1, 0, 3, 9e-7), Contact("a", "b", 1, 3, 6, 1e-7)),
+            -1e-7,
+        ),
+    ],
+    ids=["a huge cost", "a huge reward", "tiny prices"],
+)
+def test_the_bound_holds_whatever_the_spread_of_the_numbers(tasks, contacts, best, effort):
+    result = solve(
+        problem("ab", *tasks, contacts=contacts, objective=Objective(1, 1)), effort=effort
+    )
+    assert result.bound >= best - 1e-12
+
+
+@pytest.mark.parametrize("senders", ["ab", "ba"])
+def test_either_of_two_senders_to_one_board_may_send_the_remainder(senders):
+    cheap, dear = senders
+    tasks = task("m", "", reward=0, size=3, held_by=("a", "b")), task("u", "c", after=["m"])
+    contacts = Contact(cheap, "c", 2, energy=1), Contact(dear, "d", 2, energy=5)
+    more = {"boards": (("c", "d"),), "objective": Objective(1, 1), "horizon_s": 2}
+    result = solve(problem("abcd", *tasks, contacts=contacts, **more))
+    assert (result.status, result.objective) == ("optimal", -7)
