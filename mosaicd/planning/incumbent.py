@@ -1,6 +1,7 @@
 """The best checked schedule so far, and how far from it the optimum can be."""
 
 import math
+import statistics
 from collections.abc import Callable, Iterable
 from fractions import Fraction
 
@@ -21,7 +22,7 @@ class Incumbent:
         self._grid, self._unit, self._on_improved = grid, unit, on_improved
         self._grain = _grain(grid)
         # `optimal` means that nothing is better by more than this.
-        self._tolerance = min(_RESOLUTION * unit, _smallest_term(grid) / 2)
+        self._tolerance = min(_RESOLUTION * unit, _median_term(grid) / 1000)
         # A schedule is better only if it is better by at least this.
         self.step = max(self._tolerance, self._grain * 0.99)
         self.schedule: Schedule | None = None
@@ -68,11 +69,8 @@ class Incumbent:
         return round(score.objective / self._unit * 1e9), -score.radio_s, -score.required_end_s
 
 
-def _smallest_term(grid: Grid) -> float:
-    """The least that a reward, a run or a step changes the objective by, or else a hop.
-
-    Hops of small products cost next to nothing, and would put most proofs out of SCIP's reach.
-    """
+def _median_term(grid: Grid) -> float:
+    """Of the rewards, runs and steps, or else of the hops. One huge number does not move it."""
     weights = grid.weights
     terms = [weights.time * grid.step_s]
     terms += (weights.reward * reward for reward in grid.reward)
@@ -81,7 +79,7 @@ def _smallest_term(grid: Grid) -> float:
         size = min(filter(None, grid.size), default=0)
         spans = (span for link in grid.links.values() for span in link.spans)
         terms += (weights.energy * size * span.price for span in spans)
-    return min(filter(None, terms), default=math.inf)
+    return statistics.median_low([term for term in terms if term] or [math.inf])
 
 
 def _grain(grid: Grid) -> float:

@@ -178,7 +178,9 @@ def test_the_papers_demo_problems_reach_their_best_known_objectives(name, best):
     path = SHARED / "problems" / "reference" / f"{name}-small.json"
     if not path.exists():
         pytest.skip("the reference problems are not here")
-    assert solve(load_problem(path)).objective >= best - 0.001
+    result = solve(load_problem(path))
+    assert result.objective >= best - 0.001
+    assert result.status == "optimal" or name == "assembly_line"
 
 
 def test_the_order_of_the_input_leaves_no_trace():
