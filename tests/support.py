@@ -11,6 +11,7 @@ from pathlib import Path
 from benchmarks.common import variant
 from mosaicd.consensus.record import Extension, Record
 from mosaicd.consensus.world import World
+from mosaicd.daemon.host import TESTBED_CLOCK
 from mosaicd.testbed.processes import free_ports
 
 BIN = Path(sys.executable).parent
@@ -129,12 +130,18 @@ def make_fleet(folder, names=("base", "rover1"), fleet=QUICK_FLEET, tasks=QUICK_
 
 
 @contextlib.contextmanager
-def daemon(folder, env=None):
+def daemon(folder, env=None, wall_s=None):
+    """With `wall_s`, its wall clock reads that much more than the monotonic one."""
     log = folder / "log"
     command = [BIN / "mosaicd", "--config", folder / "agent.toml"]
     with log.open("w") as output:
-        process = subprocess.Popen(command, stderr=output, env=os.environ | (env or {}))
+        env = os.environ | (env or {}) | ({TESTBED_CLOCK: "1"} if wall_s else {})
+        process = subprocess.Popen(command, stdin=subprocess.PIPE, stderr=output, env=env)
     try:
+        with process.stdin as clock:
+            if wall_s:
+                setting = {"origin": 0, "speed": 1, "wall_s": wall_s, "steps": []}
+                clock.write(json.dumps(setting).encode())
         wait_until(lambda: process.poll() is not None or ctl("peers", "-d", folder).returncode == 0)
         assert process.poll() is None, log.read_text()
         yield process
