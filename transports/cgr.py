@@ -70,7 +70,7 @@ class ContactGraph:
         for (sender, receiver), group in sorted(grouped.items()):
             self._pairs.setdefault(sender, {})[receiver] = _Pair(group)
         self._own = self._pairs.get(node, {})
-        self._found: dict[tuple[int, int | None, frozenset[int]], _Found] = {}
+        self._found: dict[tuple[int, frozenset[int | None]], _Found] = {}
 
     def __bool__(self) -> bool:
         """Whether this node has any contact to send on."""
@@ -100,22 +100,17 @@ class ContactGraph:
         bits: float,
         now_s: float,
         deadline_s: float,
-        avoid: int | None = None,
-        shun: frozenset[int] = frozenset(),
+        avoid: frozenset[int | None] = frozenset(),
     ) -> Route | None:
-        """Find the best route that arrives by the deadline, and take its volume.
-
-        It does not pass `avoid`, and its first hop is not in `shun`.
-        """
+        """Find the best route that arrives by the deadline, and take its volume."""
         if not self._own:
             return None
-        wish = destination, avoid, shun
-        found = self._found.get(wish)
+        found = self._found.get((destination, avoid))
         if found and not found.path and bits >= found.bits:
             return None  # bookings only grow, so a larger bundle fails too
         arrival_s = _arrival_s(found.path, now_s, bits) if found else math.inf
         if not found or bits < found.bits / 2 or not arrival_s < found.arrival_s + _REUSE_S:
-            found = self._found[wish] = self._search(*wish, bits, now_s)
+            found = self._found[destination, avoid] = self._search(destination, bits, now_s, avoid)
             arrival_s = found.arrival_s
         if not found.path or arrival_s > deadline_s:
             return None
@@ -124,7 +119,7 @@ class ContactGraph:
         return Route(tuple(pair.receiver for pair in found.path), arrival_s)
 
     def _search(
-        self, destination: int, avoid: int | None, shun: frozenset[int], bits: float, now_s: float
+        self, destination: int, bits: float, now_s: float, avoid: frozenset[int | None]
     ) -> _Found:
         best = {self._node: now_s}
         frontier: list[tuple[float, int, int, list[_Pair]]] = [(now_s, 0, self._node, [])]
@@ -135,10 +130,8 @@ class ContactGraph:
             if at_s > best[node]:
                 continue
             for receiver, pair in self._pairs.get(node, {}).items():
-                if receiver == avoid or (not hops and receiver in shun):
-                    continue
                 arrival_s = pair.carry(at_s, bits)[1]
-                if arrival_s < best.get(receiver, math.inf):
+                if receiver not in avoid and arrival_s < best.get(receiver, math.inf):
                     best[receiver] = arrival_s
                     heapq.heappush(frontier, (arrival_s, hops + 1, receiver, [*path, pair]))
         return _Found([], bits, math.inf)

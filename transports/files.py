@@ -46,9 +46,7 @@ class Files:
     def read(self, key: bytes, offset: int, count: int) -> bytes:
         try:
             data = os.pread(self._descriptor(key), count, offset)
-        except OSError as error:
-            if error.errno not in (errno.ENOENT, errno.EIO):
-                raise
+        except FileNotFoundError as error:
             raise BundleLost(str(error)) from error
         if len(data) < count:
             raise BundleLost(f"{self.path(key)} is cut short")

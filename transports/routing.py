@@ -16,6 +16,9 @@ from transports.contacts import Contact
 from transports.records import GATEWAY, Record
 from transports.sender import OVERHEAD_BYTES
 
+# Each node knows only its own silent peers, so detours round several could go in a circle.
+_DETOUR_HOPS = 8
+
 
 class Router:
     def __init__(
@@ -62,9 +65,9 @@ class Router:
         hop = None
         # The last hop that its limit allows is kept for the destination: it is held, not dropped.
         if record.hops + 1 < record.hop_limit:
-            hop = self._relay(record, wall_s, left_s, avoid, self._silent)
-            if hop is None and self._silent:
-                hop = self._relay(record, wall_s, left_s, avoid, frozenset())
+            if self._silent and record.hops < _DETOUR_HOPS:
+                hop = self._relay(record, wall_s, left_s, self._silent | {avoid})
+            hop = hop or self._relay(record, wall_s, left_s, frozenset([avoid]))
         if hop is not None and hop in self._members:
             return hop
         return GATEWAY if self._fits_gateway(record, hop or destination, wall_s) else None
@@ -85,13 +88,13 @@ class Router:
         return hop in self._members or (self._gateway is not None and hop in self._gateway.nodes)
 
     def _relay(
-        self, record: Record, wall_s: float, left_s: float, avoid: int | None, shun: frozenset[int]
+        self, record: Record, wall_s: float, left_s: float, avoid: frozenset[int | None]
     ) -> int | None:
         hop = self._table.get(record.destination)
-        if hop is not None and hop != avoid and hop not in shun and self._can_reach(hop):
+        if hop is not None and hop not in avoid and self._can_reach(hop):
             return hop
         bits = 8 * (record.size + -(-record.size // self._segment_bytes) * OVERHEAD_BYTES)
-        route = self.graph.book(record.destination, bits, wall_s, wall_s + left_s, avoid, shun)
+        route = self.graph.book(record.destination, bits, wall_s, wall_s + left_s, avoid)
         return route.nodes[0] if route else None
 
     def _fits_gateway(self, record: Record, hop: int, wall_s: float) -> bool:

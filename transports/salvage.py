@@ -1,19 +1,20 @@
 """Copies what can still be read out of a damaged SQLite database."""
 
-import contextlib
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterable
+from typing import Any
 
 # SQLite sorts numbers before text, and text before blobs.
 _BELOW_ALL, _ABOVE_ALL = -1, b"\xff" * 64
+_MAX_GUESSES = 200_000
 
 
 def copy_readable(damaged: sqlite3.Connection, fresh: sqlite3.Connection) -> None:
     """`fresh` has the same tables, empty, each with a primary key of one column."""
     fresh.execute("BEGIN")
-    columns = "FROM sqlite_master AS t, pragma_table_info(t.name) AS c"
-    for table, key in fresh.execute(f"SELECT t.name, c.name {columns} WHERE c.pk").fetchall():
-        for value in _keys(damaged, table, f'"{key}"'):
+    columns = "FROM sqlite_master AS t, pragma_table_info(t.name) AS c WHERE c.pk"
+    for table, key, kind in fresh.execute(f"SELECT t.name, c.name, c.type {columns}").fetchall():
+        for value in _keys(damaged, table, f'"{key}"', numbered=kind == "INTEGER"):
             try:
                 row = damaged.execute(f'SELECT * FROM {table} WHERE "{key}" = ?', (value,))
                 values = row.fetchone()
@@ -25,14 +26,26 @@ def copy_readable(damaged: sqlite3.Connection, fresh: sqlite3.Connection) -> Non
     fresh.execute("COMMIT")
 
 
-def _keys(database: sqlite3.Connection, table: str, key: str) -> Iterator[object]:
-    """From each end of the table, as far as its first unreadable page."""
-    seen = set()
-    for pick, sign, value in (("min", ">", _BELOW_ALL), ("max", "<", _ABOVE_ALL)):
-        query = f"SELECT {pick}({key}) FROM {table} WHERE {key} {sign} ?"
-        with contextlib.suppress(sqlite3.DatabaseError):
-            while (value := database.execute(query, (value,)).fetchone()[0]) is not None:
-                if value in seen:
-                    break
-                seen.add(value)
-                yield value
+def _keys(database: sqlite3.Connection, table: str, key: str, *, numbered: bool) -> Iterable[Any]:
+    """From each end as far as an unreadable page. Numbers between two such pages are guessed."""
+    low, whole = _walk(database, f"SELECT min({key}) FROM {table} WHERE {key} > ?", _BELOW_ALL)
+    if whole:
+        return low
+    high, _ = _walk(database, f"SELECT max({key}) FROM {table} WHERE {key} < ?", _ABOVE_ALL)
+    if not numbered:
+        return [*low, *high]
+    first = low[-1] if low else max(0, min(high, default=0) - _MAX_GUESSES)
+    return [*low, *range(first, min([first + _MAX_GUESSES, *high])), *high]
+
+
+def _walk(database: sqlite3.Connection, query: str, value: object) -> tuple[list[Any], bool]:
+    """The keys that `query` leads to one by one, and whether it came to the end."""
+    found: dict[object, None] = {}
+    try:
+        while (value := database.execute(query, (value,)).fetchone()[0]) is not None:
+            if value in found:  # a damaged tree may lead in a circle
+                return list(found), False
+            found[value] = None
+    except sqlite3.DatabaseError:
+        return list(found), False
+    return list(found), True

@@ -4,6 +4,7 @@ A large bundle's file is synced before its record is written, and deleted after 
 So a crash can leave a file without a record, which the next start deletes, but not the reverse.
 """
 
+import errno
 import heapq
 import io
 import math
@@ -16,7 +17,7 @@ import trio
 
 from transports import index as sql
 from transports.config import NodeConfig
-from transports.files import Files
+from transports.files import BundleLost, Files
 from transports.frames import MAX_BUNDLE_BYTES
 from transports.index import Index, Statement, StoreFull, sync_path
 from transports.records import BundleId, Record
@@ -31,6 +32,7 @@ _PURGE_EVERY = 4096
 _FULL_S = 60.0  # how long a refusal shows as "full" if nothing changes
 _SEQUENCE_BLOCK = 1024
 _RETRY_S = 5.0
+_MAX_BAD_READS = 12  # of one file, each `_RETRY_S` after the last: then the disk has lost it
 
 T = TypeVar("T")
 
@@ -55,6 +57,7 @@ class Store:
         self._refusal: tuple[float, int | None] = (-math.inf, None)  # when, and for what size
         self._unwritten: dict[BundleId, tuple[int, list[Statement]]] = {}
         self._retry_s = math.inf
+        self._bad_reads: dict[BundleId, list[float]] = {}
         self._removals = 0
         self._synced = 0
         self._sync_failed = False
@@ -184,6 +187,7 @@ class Store:
         if gone_at_hops is not None:
             statements.append(sql.bury(record, gone_at_hops))
         del self.records[record.key]
+        self._bad_reads.pop(record.key, None)
         self._unwritten[record.key] = (-1 if gone_at_hops is None else gone_at_hops, statements)
         self.retry_writes()
         self.unreserve(record.key, record.size)
@@ -236,7 +240,16 @@ class Store:
     def read(self, record: Record, offset: int, count: int) -> bytes:
         if record.size <= INLINE_BYTES:
             return self.index.data(record)[offset : offset + count]
-        return self.files.read(record.key, offset, count)
+        try:
+            return self.files.read(record.key, offset, count)
+        except OSError as error:
+            if error.errno == errno.EIO:
+                times_s = self._bad_reads.setdefault(record.key, [])
+                if not times_s or self.steady_s() - times_s[-1] >= _RETRY_S:
+                    times_s.append(self.steady_s())
+                if len(times_s) >= _MAX_BAD_READS:
+                    raise BundleLost(str(error)) from error
+            raise
 
     def open_payload(self, key: BundleId) -> BinaryIO:
         record = self.records.get(key)

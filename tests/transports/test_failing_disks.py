@@ -20,8 +20,10 @@ def failing(code):
 
 
 @pytest.mark.parametrize("durable", [False, True])
-@pytest.mark.parametrize("mark", [b"A" * 4000, b"small 050"], ids=["contents", "records"])
-async def test_a_damaged_index_is_rebuilt(tmp_path, durable, mark):
+@pytest.mark.parametrize(
+    "marks", [[b"A" * 4000], [b"small 050"], [b"small 005", b"small 095"]], ids=range(3)
+)
+async def test_a_damaged_index_is_rebuilt(tmp_path, durable, marks):
     payloads = [b"A" * 20_000, *(b"small %03d" % n * 90 for n in range(100)), noise(50_000)]
     async with open_fleet(tmp_path, durable=durable) as fleet:
         for payload in payloads:
@@ -29,9 +31,11 @@ async def test_a_damaged_index_is_rebuilt(tmp_path, durable, mark):
         await fleet.stop(1)
         path = tmp_path / "1" / "index.sqlite"
         data = bytearray(path.read_bytes())
-        start = data.index(mark) // PAGE * PAGE
-        on_page = {p for p in payloads if p[:800] in data[start : start + PAGE]}
-        data[start : start + PAGE] = bytes(PAGE)
+        on_page = set()
+        for mark in marks:
+            start = data.index(mark * (1 if len(mark) > 800 else 90)) // PAGE * PAGE
+            on_page |= {p for p in payloads if p[:800] in data[start : start + PAGE]}
+            data[start : start + PAGE] = bytes(PAGE)
         path.write_bytes(data)
         fleet.start(1)
         fleet.join(1, 2, 1e8)
@@ -91,6 +95,20 @@ async def test_files_that_cannot_be_opened_for_a_while(
             assert fleet[2].stats().bundles == ((code, side) == (errno.EROFS, "1"))
             assert fleet.medium.sent_bytes[1] < 200_000
         assert await take(fleet[2], within_s=10) == noise(50_000)
+
+
+@pytest.mark.parametrize(("for_s", "delivered"), [(30, 1), (120, 0)])
+async def test_a_file_is_given_up_only_if_reads_keep_failing(
+    tmp_path, autojump_clock, monkeypatch, for_s, delivered
+):
+    async with open_fleet(tmp_path) as fleet:
+        await fleet.send(1, 2, noise(50_000))
+        fleet.join(1, 2)
+        with monkeypatch.context() as disk:
+            disk.setattr(os, "pread", failing(errno.EIO))
+            await trio.sleep(for_s)
+        await trio.sleep(10)
+        assert (fleet[1].stats().bundles, fleet[2].stats().bundles) == (0, delivered)
 
 
 async def test_damage_after_arrival_is_found_and_blocks_nothing(tmp_path, autojump_clock):

@@ -1,6 +1,7 @@
 """Contact plans, contact graph routing, and the order in which routes are tried."""
 
 import math
+from itertools import combinations, permutations
 
 import pytest
 import trio
@@ -170,11 +171,16 @@ async def test_a_dead_relay_is_routed_around(tmp_path, autojump_clock, table):
 
 
 async def test_a_silent_relay_stays_the_route_if_there_is_no_other(tmp_path, autojump_clock):
-    async with open_fleet(tmp_path, 3) as fleet:
-        fleet[1].set_contacts(plan((1, 2, 0, 999), (2, 3, 0, 999)))
-        id = await fleet.send(1, 3, b"patient")
+    pairs = [*permutations((1, 2, 3, 4), 2), (4, 5)]
+    async with open_fleet(tmp_path, 5) as fleet:
+        for a, b in combinations((1, 2, 3), 2):
+            fleet.join(a, b)
+        for n in (1, 2, 3):
+            fleet[n].set_contacts(plan(*((a, b, 0, 999) for a, b in pairs)))
+        id = await fleet.send(1, 5, b"patient")
         await trio.sleep(300)
-        assert fleet[1].bundle(id).next_hop == 2
+        assert fleet[1].bundle(id).next_hop == 4
+        assert "bundles_forwarded" not in fleet[1].stats().counters
 
 
 async def test_a_named_hop_that_has_left_the_roster_is_passed_over(tmp_path, autojump_clock):
