@@ -105,3 +105,11 @@ def test_a_product_crosses_to_a_base_in_another_cluster():
     assert clusters["rover4"] != clusters["base"] == "base"
     assert events(trace, "product_posted", peer="base")
     assert done_tasks(report, owner="rover4", name="store", agent="base")
+
+
+def test_a_portfolio_fleet_adopts_the_best_of_its_agents_plans():
+    fleet = CHEAP | {"planner": {"search": "portfolio"}}
+    trace, _ = simulate("field", cycles=1, effort=0.005, fleet=fleet)
+    found = [event["objective"] for event in events(trace, "solved")]
+    assert min(found) < max(found)
+    assert [event["objective"] for event in events(trace, "plan_adopted")] == [max(found)] * 5

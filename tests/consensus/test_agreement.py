@@ -11,7 +11,7 @@ from mosaicd.consensus.record import Extension, Forecast
 from mosaicd.consensus.wire import Kind
 from mosaicd.planning import solve
 from tests.support import puffer, world_of
-from transports.medium import Conditions
+from transports.medium import Conditions, Medium
 
 FLEET = puffer()
 LINE = graph("line", 5)
@@ -53,6 +53,21 @@ def test_diverging_solvers_end_on_the_best_plan_despite_loss(seed):
     machines, _ = agree(plans, loss=0.2, seed=seed)
     assert {machine.plan.offer for machine in machines} == {max(plan.offer for plan in plans)}
     assert not any(machine.unconfirmed() for machine in machines)
+
+
+def test_repeats_leave_a_slow_shared_channel_time_for_the_plan():
+    names, pairs = ["base", *(f"rover{n}" for n in range(1, 9))], graph("full", 9)
+    fleet = puffer(8, channels=[{"agents": names, "rate": "100kbit/s"}])
+    world = world_of(fleet, pairs, science=[1, 3])
+    problem, machines, medium = build_problem(fleet, world), {}, Medium(0)
+    for me in range(9):
+        machines[me] = Agreement(fleet, world, me, ends=6, max_bytes=1176)
+        schedule = solve(problem, effort=0.01, seed=me).schedule
+        machines[me].propose(0, checked_plan(world, problem, schedule))
+    best = max(machine.plan.offer for machine in machines.values())
+    medium.set_channels([(list(pairs), 1e5)])
+    drive(machines, dict.fromkeys(pairs, Conditions(1e5)), 6, medium=medium)
+    assert all(m.plan.offer == best and not m.unconfirmed() for m in machines.values())
 
 
 def test_a_slow_board_and_an_incomplete_flood_adopt_the_widest_plan():
