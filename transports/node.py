@@ -299,6 +299,9 @@ class Node:
         """The oldest bundles in the store."""
         return [self._describe(record) for record in islice(self._store.records.values(), limit)]
 
+    def destinations(self) -> set[int]:
+        return {record.destination for record in self._store.records.values()}
+
     def bundle(self, id: BundleId) -> BundleInfo | None:
         record = self._store.records.get(id)
         return self._describe(record) if record else None

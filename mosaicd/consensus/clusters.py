@@ -8,27 +8,27 @@ outcome depends only on the links, so it stays the same while they do.
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Annotated
 
 import msgspec
 
 from mosaicd.consensus.gossip import Gossip
 from mosaicd.consensus.record import Byte, Word
+from mosaicd.consensus.ways import Signposts, Ways, places
 from mosaicd.consensus.wire import Kind, Outgoing, cycle_tag
 from mosaicd.fleet.fleet_file import MAX_CLUSTER_SIZE
-from mosaicd.fleet.model import ANY, OWNER, Fleet
+from mosaicd.fleet.model import ANY, Fleet
 
 MAX_HEIGHT = 4
 MAX_NEIGHBOURS = 8
-MAX_DESTINATIONS = 8
 # As shares of the broadcast phase: choices freeze, heads publish, the unclaimed go alone.
-_FREEZE, _PUBLISH, _GIVE_UP = 0.4, 0.5, 0.7
+# The last is late, since the head's clock may be behind, and one who is alone has nothing to flood.
+_FREEZE, _PUBLISH, _GIVE_UP = 0.4, 0.5, 0.9
 _ROUND = 0.01
 _STRONG = 2  # a class that is this many times faster than the commonest one
 
 _Claim = tuple[Word, Byte]  # an agent's distance from the head, and its index
-_Way = tuple[Word, Byte]  # the distance to a destination, and its index
 _Bounded = msgspec.Meta(max_length=MAX_CLUSTER_SIZE)
 
 
@@ -37,16 +37,9 @@ class Standing(msgspec.Struct, frozen=True, array_like=True):
     distance: Word
     height: Byte
     cutoff: _Claim | None  # the last claim that the head admits, once it is full
-    ways: tuple[_Way | None, ...]  # to the nearest agent of each place that tasks are pinned to
+    signposts: Signposts
     claims: Annotated[tuple[_Claim, ...], _Bounded]  # of its subtree; told to its parent only
     members: Annotated[tuple[Byte, ...], _Bounded]  # once published; told to members only
-
-
-def destinations(fleet: Fleet) -> list[set[int]]:
-    """For each class or agent that tasks name as their place, who that is."""
-    tasks = [task for pipeline in fleet.pipelines.values() for task in pipeline.tasks.values()]
-    places = sorted({task.runs_on for task in tasks} - {ANY, OWNER})[:MAX_DESTINATIONS]
-    return [{a.index for a in fleet.agents if place in (a.name, a.kind)} for place in places]
 
 
 def anchors(fleet: Fleet) -> set[int]:
@@ -59,22 +52,33 @@ def anchors(fleet: Fleet) -> set[int]:
         for kind, time_s in task.time_s.items()
         if task.runs_on == ANY and _STRONG * time_s <= task.time_s.get(common, math.inf)
     }
-    groups = destinations(fleet) + [{a.index for a in fleet.agents if a.kind == k} for k in strong]
+    groups = places(fleet) + [{a.index for a in fleet.agents if a.kind == k} for k in strong]
     return {index for group in groups if 3 * len(group) <= len(fleet.agents) for index in group}
 
 
 class Clustering:
     def __init__(
-        self, fleet: Fleet, cycle: int, me: int, rates_bps: Mapping[int, float], opens: float
+        self,
+        fleet: Fleet,
+        cycle: int,
+        me: int,
+        rates_bps: Mapping[int, float],
+        opens: float,
+        wanted: Collection[int] = (),
     ) -> None:
-        """`rates_bps` names the neighbours that this agent has two-way links with."""
+        """`rates_bps` are those of the two-way links. `wanted` are agents to find a way to."""
         self._me, self._size = me, fleet.planner.cluster_size
-        self._anchors, self._destinations = anchors(fleet), destinations(fleet)
+        self._anchors = anchors(fleet)
         self._roster_size = len(fleet.agents)
         # A link's length is the hundredths of a second that a megabit takes, plus a hop's toll.
         self._lengths = {peer: 10 + round(1e8 / max(rate, 1e3)) for peer, rate in rates_bps.items()}
         nearest = sorted(self._lengths, key=lambda p: (self._lengths[p], (p - me) % 256))
         self._neighbours = nearest[:MAX_NEIGHBOURS] + [p for p in nearest if p in self._anchors][:2]
+        # The fastest links may all stay inside a crowd. Others are tried in turn for a missing way.
+        others = nearest[MAX_NEIGHBOURS:]
+        stride = math.ceil(len(others) / MAX_NEIGHBOURS) or 1
+        self._further = others[(cycle + me) % stride :: stride]
+        self.ways = Ways(fleet, cycle, me, self._lengths, wanted)
         broadcast_s = fleet.timing.broadcast_s
         self._freeze, self._publish, self._give_up = (
             opens + share * broadcast_s for share in (_FREEZE, _PUBLISH, _GIVE_UP)
@@ -86,7 +90,6 @@ class Clustering:
         self._update_at = opens
         self.head = me
         self.members: tuple[int, ...] | None = None
-        self.next_hops: dict[int, int] = {}  # towards the nearest agent of each destination
 
     def receive(self, now: float, sender: int, message: bytes) -> None:
         if not self._gossip.receive(now, sender, message):
@@ -101,7 +104,7 @@ class Clustering:
     def poll(self, now: float) -> Outgoing:
         if now >= self._update_at:
             self._update(now)
-            later = [at for at in (self._publish, self._give_up) if at > now]
+            later = [at for at in (self._freeze, self._publish, self._give_up) if at > now]
             self._update_at = min(later, default=math.inf)
         return self._gossip.poll(now)
 
@@ -126,13 +129,15 @@ class Clustering:
             self.members = tuple(sorted(agent for _, agent in claims))
         elif self.members is None and now >= self._give_up:
             self.members = (self._me,)
-        members, ways = self.members or (), self._ways(heard)
+        members = self.members or ()
+        signposts = self.ways.update({peer: s.signposts for peer, s in heard.items()})
+        further = [] if now < self._freeze or signposts.complete else self._further
 
         def standing(peer: int) -> Standing:
             told = claims if peer == self._parent else (), members if peer in members else ()
-            return Standing(head, distance, height, cutoff, ways, *told)
+            return Standing(head, distance, height, cutoff, signposts, *told)
 
-        self._gossip.tell(now, self._neighbours, standing)
+        self._gossip.tell(now, self._neighbours + further, standing)
 
     def _choose_parent(self, heard: Mapping[int, Standing]) -> int | None:
         choices = []
@@ -147,22 +152,3 @@ class Clustering:
             ):
                 choices.append((-1 if anchored else standing.head, distance, standing.head, peer))
         return min(choices)[-1] if choices else None
-
-    def _ways(self, heard: Mapping[int, Standing]) -> tuple[_Way | None, ...]:
-        ways: list[_Way | None] = []
-        self.next_hops = {}
-        for place, group in enumerate(self._destinations):
-            known = [
-                (way[0] + self._lengths[peer], way[1], peer)
-                for peer, standing in heard.items()
-                for way in standing.ways[place : place + 1]
-                if way and way[1] in group
-            ]
-            if self._me in group:
-                ways.append((0, self._me))
-            elif known:
-                distance, destination, self.next_hops[min(known)[1]] = min(known)
-                ways.append((distance, destination))
-            else:
-                ways.append(None)
-        return tuple(ways)

@@ -62,7 +62,8 @@ class Cycle:
         self._early_alarm: tuple[str, str] | None = None
         self.phase = "broadcast"
         self.head: int | None = None
-        self.next_hops: dict[int, int] = {}
+        self._next_hops: dict[int, int] = {}
+        self._nearest: set[int] = set()
         self.world: World | None = None
         self.plan: Plan | None = None
         self.missed_required = False
@@ -109,7 +110,7 @@ class Cycle:
             else await self._broadcast(record)
         )
         await trio.sleep_until(self.ends["broadcast"])
-        self._parts.links.route(self.world, self.next_hops)
+        self._parts.links.route(self.world, self._next_hops)
         self.phase = "plan"
         agreement = await self._agree(self.world)
         self.phase = "execute"
@@ -156,14 +157,15 @@ class Cycle:
             for peer, level in enumerate(record.links)
             if level and self._parts.links.peers.answered(peer)
         }
-        clustering = Clustering(self._fleet, self.number, self._me.index, rates, self.opens)
+        wanted = self._parts.links.destinations()
+        clustering = Clustering(self._fleet, self.number, self._me.index, rates, self.opens, wanted)
         pump = self._pump(clustering)
         async with self._speaking(pump, Kind.CLUSTER):
             await pump.changed.until(lambda: clustering.members)
             members = clustering.members or ()
             self.head = clustering.head if clustering.head in members else self._me.index
             world = await self._flood(record, members)
-        self.next_hops = clustering.next_hops
+        self._next_hops, self._nearest = clustering.ways.next_hops, clustering.ways.nearest
         return world
 
     async def _flood(self, record: Record, members: tuple[int, ...]) -> World:
@@ -242,7 +244,7 @@ class Cycle:
             await executor.pump.changed.until(lambda: executor.pump.due == math.inf, latest)
         self.missed_required = bool(executor.unfinished())
         parts.jobs.settle(executor.handed(), jobs)
-        await parts.jobs.post_to_absent((plan.world if plan else world).records, self.next_hops)
+        await parts.jobs.post_to_absent((plan.world if plan else world).records, self._nearest)
 
     def _announce(self, plan: Plan, source: int | None) -> None:
         self._events.emit(

@@ -56,7 +56,8 @@ def left_out(fleet: Fleet, plan: Plan) -> Iterator[dict[str, str]]:
             elif lacking := [need for need in spec.needs if need not in there]:
                 reason = f"it needs {lacking[0]}, which is not in the plan"
             elif not set(places) & set(plan.problem.agents):
-                reason = f"only {', '.join(places[:3])} can run it, and is not in reach"
+                where = "this cluster" if fleet.clustered else "reach"
+                reason = f"only {', '.join(places[:3])} can run it, and is not in {where}"
             elif task_id(job, name) not in posed:
                 unwilling = ", or is not helping" if spec.runs_on == ANY else ""
                 reason = f"each agent that could run it is too slow for one cycle{unwilling}"

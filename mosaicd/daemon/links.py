@@ -130,6 +130,11 @@ class Links:
             forecasts += entries[: MAX_FORECASTS - len(forecasts)]
         return tuple(forecasts)
 
+    def destinations(self) -> set[int]:
+        """The agents that stored bundles are on their way to."""
+        agents = self._fleet.by_node
+        return {agents[node].index for node in self._node.destinations() if node in agents}
+
     def route(self, world: World | None, next_hops: Mapping[int, int]) -> None:
         """Tell the transport every contact known: scheduled, present and forecast."""
         fleet, now_s = self._fleet, self._wall_s()

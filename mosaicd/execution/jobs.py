@@ -109,9 +109,7 @@ class Jobs:
             for task in sorted(self._wanted(pipeline, state)):
                 specs = [pipeline.tasks[name] for name in self._pending(pipeline, state, task)]
                 places = [self._fleet.places(spec, job.owner) for spec in specs]
-                if any(spec.runs_on == ANY for spec in specs) or any(
-                    agent.index in present for agents in places for agent in agents
-                ):
+                if any(agent.index in present for agents in places for agent in agents):
                     continue
                 self._stranded.add(job)
                 # With several candidates and no route, it waits here for whichever comes first.

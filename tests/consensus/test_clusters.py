@@ -1,19 +1,24 @@
+from itertools import permutations
+
 import pytest
 
 from benchmarks.common import variant
 from benchmarks.network import drive, graph
 from mosaicd.consensus.clusters import Clustering
+from mosaicd.consensus.ways import MAX_SOUGHT
 from mosaicd.testbed.terrain import Terrain
 from tests.support import puffer
 from transports.medium import Conditions
 
 
-def cluster(fleet, rates, loss=0.0, cycle=0):
-    machines = {
-        me: Clustering(fleet, cycle, me, {b: rate for (a, b), rate in rates.items() if a == me}, 0)
-        for me in range(len(fleet.agents))
-    }
-    drive(machines, {pair: Conditions(rate, loss) for pair, rate in rates.items()}, 5, seed=cycle)
+def cluster(fleet, rates, loss=0.0, cycle=0, wanted=None, opens=None, delay_s=0):
+    machines = {}
+    for me in range(len(fleet.agents)):
+        links = {b: rate for (a, b), rate in rates.items() if a == me}
+        more = (opens or {}).get(me, 0), (wanted or {}).get(me, ())
+        machines[me] = Clustering(fleet, cycle, me, links, *more)
+    conditions = {pair: Conditions(rate, loss, delay_s) for pair, rate in rates.items()}
+    drive(machines, conditions, 5, seed=cycle)
     return machines
 
 
@@ -54,4 +59,33 @@ def test_a_split_and_a_merge_reform_them_and_routes_lead_to_the_base():
     assert groups(cluster(fleet, split)) == [(0, 1), (2, 3, 4, 5)]
     merged = cluster(fleet, line)
     assert groups(merged) == [(0, 1, 2, 3), (4, 5)]
-    assert [merged[me].next_hops for me in range(1, 6)] == [{0: me - 1} for me in range(1, 6)]
+    assert all(merged[me].ways.next_hops == {0: me - 1} for me in range(1, 6))
+
+
+def arrives(machines, sender, destination):
+    for _ in machines:
+        sender = machines[sender].ways.next_hops.get(destination, sender)
+    return sender == destination
+
+
+def test_ways_cross_the_one_slow_link_between_two_crowds():
+    crowds = range(12), range(12, 24)
+    rates = {pair: 11e6 for crowd in crowds for pair in permutations(crowd, 2)}
+    rates |= {(7, 15): 1e6, (15, 7): 1e6}
+    machines = cluster(puffer(23), rates, wanted={0: [20]})
+    assert all(arrives(machines, me, 0) for me in machines)
+    assert arrives(machines, 0, 20)
+
+
+def test_agents_that_are_sought_take_turns_when_there_are_too_many():
+    fleet, line = puffer(19), dict.fromkeys(graph("line", 20), 11e6)
+    runs = [cluster(fleet, line, cycle=cycle, wanted={0: range(20)}) for cycle in range(2)]
+    found = [{agent for agent in range(2, 20) if arrives(run, 0, agent)} for run in runs]
+    assert max(map(len, found)) <= MAX_SOUGHT
+    assert found[0] | found[1] == set(range(2, 20))
+
+
+def test_a_head_whose_clock_is_behind_keeps_its_far_members():
+    fleet, line = puffer(4, planner={"cluster_size": 4}), dict.fromkeys(graph("line", 5), 11e6)
+    machines = cluster(fleet, line, opens={0: fleet.timing.clock_tolerance_s}, delay_s=0.04)
+    assert groups(machines) == [(0, 1, 2, 3), (4,)]

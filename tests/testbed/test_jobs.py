@@ -1,5 +1,6 @@
 """Pipelines that fork, submitted jobs, and agents that run out of room."""
 
+import pytest
 import trio
 
 from mosaicd.execution import products
@@ -101,4 +102,21 @@ def test_after_a_reboot_a_sample_is_resumed_but_a_drive_command_is_not(monkeypat
     assert events(
         trace, "task_done", job=events(trace, "task_done", task="collect")[0]["job"], task="store"
     )
+    assert not report["summary"]["violations"]
+
+
+@pytest.mark.parametrize("runs_on", ["base", "any"])
+def test_a_job_goes_to_a_base_in_another_cluster_and_its_result_comes_back(runs_on):
+    line = {f"rover{n}": {"class": "rover", "at": [20 - 4 * n, 0]} for n in range(1, 5)}
+    fleet = with_pipeline({"x": task(["input"], runs_on, {"base": "1s"})}, input="1kB")
+    trace, report = play(
+        agents=line,
+        zones=[],
+        radio={"ranges": [{"within": "5m", "rate": "11Mbit/s"}]},
+        fleet=fleet | {"planner": {"cluster_size": 3}},
+        observer=submitting(1),
+        cycles=6,
+    )
+    assert all(cycle["agents"]["rover1"]["cluster"] != "base" for cycle in report["cycles"])
+    assert events(trace, "job_done", agent="rover1")
     assert not report["summary"]["violations"]
