@@ -13,6 +13,7 @@ from typing import Annotated
 import msgspec
 
 from mosaicd.consensus.gossip import Gossip
+from mosaicd.consensus.pacing import channel_share_bps, repeat_s
 from mosaicd.consensus.plan import Offer, Plan, PlanError, pack_plan, unpack_plan
 from mosaicd.consensus.record import Byte
 from mosaicd.consensus.wire import Kind, Outgoing, WireError, cycle_tag, decode, encode, untag
@@ -21,8 +22,7 @@ from mosaicd.fleet.model import Fleet
 
 MAX_CHUNKS = 60
 _CHUNK_HEADER_BYTES = 24
-_MOST_REPEATS, _FEWEST_REPEATS = 30, 4  # in the agreement window
-_STANCE_BITS = 800  # with all headers
+_REPEATS_PER_WINDOW = 30
 
 
 class Stance(msgspec.Struct, frozen=True, array_like=True):
@@ -52,26 +52,16 @@ class _Download:
     chunks: dict[int, bytes] = field(default_factory=dict)
 
 
-def _round_of_stances_s(fleet: Fleet, world: World, me: int) -> float:
-    """The air time of one stance on each link, where this agent's radio is slowest."""
-    levels = [world.level(me, peer) for peer in world.neighbours(me)]
-    rates_bps = [rate for level in levels for rate in fleet.link_rates_bps[level:][:1]]
-    for channel in fleet.channels:
-        if me in (sharing := {fleet.by_name[name].index for name in channel.agents}):
-            links = sum(len(sharing & {*world.neighbours(a)}) for a in sharing & {*world.records})
-            rates_bps.append(channel.rate_bps / max(1, links))
-    return _STANCE_BITS / min(rates_bps, default=math.inf)
-
-
 class Agreement:
     def __init__(self, fleet: Fleet, world: World, me: int, ends: float, max_bytes: int) -> None:
         self._fleet, self._world, self._me = fleet, world, me
         self._chunk_bytes = max_bytes - _CHUNK_HEADER_BYTES
         self._tag = cycle_tag(fleet.digest, world.cycle, bytes(world.members))
         window_s = fleet.timing.agreement_s
-        # Repeats that come faster than the radio drains would leave it no time for the plan.
-        paced_s = min(2 * _round_of_stances_s(fleet, world, me), window_s / _FEWEST_REPEATS)
-        self._repeat_s = max(window_s / _MOST_REPEATS, paced_s)
+        neighbours = world.neighbours(me)
+        rates_bps = [r for n in neighbours for r in fleet.link_rates_bps[world.level(me, n) :][:1]]
+        slowest_bps = min([channel_share_bps(fleet, me, neighbours), *rates_bps])
+        self._repeat_s = repeat_s(window_s, _REPEATS_PER_WINDOW, slowest_bps)
         # A board that is still solving will most likely reach the same plan, so it waits.
         self._fetch_from = ends - window_s
         # A change any later would not reach the partners in time.

@@ -6,7 +6,7 @@ what was heard in the last few seconds.
 
 import math
 import struct
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 
 from mosaicd.consensus.wire import PROTOCOL_VERSION, Kind, Outgoing, WireError
@@ -66,6 +66,10 @@ class Peers:
             self._next_stranger = (self._next_stranger + 1) % count
             if self._next_stranger != self._me and self._next_stranger not in set_rates_bps:
                 self._rounds.setdefault(self._next_stranger, _STRANGER_ROUNDS)
+
+    @property
+    def greeted(self) -> Collection[int]:
+        return self._rounds.keys()
 
     def greet(self, number: int, wall_s: float) -> Outgoing:
         """The greetings of round `number`, to those that have not answered yet."""

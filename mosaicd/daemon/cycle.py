@@ -10,6 +10,7 @@ import trio
 from mosaicd.consensus.agreement import Agreement
 from mosaicd.consensus.clusters import Clustering
 from mosaicd.consensus.flood import Airtime, Flood
+from mosaicd.consensus.pacing import channel_share_bps, repeat_s
 from mosaicd.consensus.plan import Plan, PlanError, checked_plan
 from mosaicd.consensus.problem import build_problem, capability
 from mosaicd.consensus.record import Extension, Record
@@ -45,8 +46,8 @@ class Parts:
     quiet_until: float  # a cycle that opens before this may have opened once already
 
 
-def repair_s(fleet: Fleet) -> float:
-    return fleet.timing.broadcast_s / _REPAIRS_PER_BROADCAST
+def repair_s(fleet: Fleet, share_bps: float = math.inf) -> float:
+    return repeat_s(fleet.timing.broadcast_s, _REPAIRS_PER_BROADCAST, share_bps)
 
 
 class Cycle:
@@ -169,13 +170,15 @@ class Cycle:
         return world
 
     async def _flood(self, record: Record, members: tuple[int, ...]) -> World:
+        audience = self._parts.links.audience()
+        share_bps = channel_share_bps(self._fleet, self._me.index, {*audience} & {*members})
         flood = Flood(
             members,
             self._me.index,
             record.among(members),
-            self._parts.links.audience(),
+            {peer: min(rate_bps, share_bps) for peer, rate_bps in audience.items()},
             tag=cycle_tag(self._fleet.digest, self.number, bytes(members)),
-            repair_s=repair_s(self._fleet),
+            repair_s=repair_s(self._fleet, share_bps),
             airtime=self._parts.airtime,
         )
         async with self._speaking(self._pump(flood), Kind.RECORDS):

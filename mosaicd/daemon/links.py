@@ -8,6 +8,7 @@ from typing import NoReturn
 
 import trio
 
+from mosaicd.consensus.pacing import channel_share_bps, repeat_s
 from mosaicd.consensus.peers import ROUNDS, Peers, Reach
 from mosaicd.consensus.record import MAX_FORECASTS, Forecast
 from mosaicd.consensus.world import World
@@ -70,9 +71,11 @@ class Links:
             return timing.start_s(timing.cycle_at(self._wall_s()) + 1) - self._wall_s()
 
         while True:  # the first time at once, so that a new agent is noticed
-            pause_s = min(window_s, until_opening_s()) / ROUNDS
             self.peers.begin(trio.current_time(), self._set_rates())
-            for number in range(ROUNDS):
+            share_bps = channel_share_bps(self._fleet, self._me.index, self.peers.greeted)
+            rounds = round(window_s / repeat_s(window_s, ROUNDS, share_bps))
+            pause_s = min(window_s, until_opening_s()) / rounds
+            for number in range(rounds):
                 for peer, message in self.peers.greet(number, self._wall_s()):
                     self.send(peer, message)
                 await trio.sleep(pause_s)

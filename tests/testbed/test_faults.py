@@ -214,3 +214,12 @@ def test_link_levels_follow_measurement_when_nobody_sets_them():
     measured = [peer["rate_bps"] for peer in seen.values() if peer["rate_source"] == "measured"]
     assert measured and all(4.4e6 < rate < 6.6e6 for rate in measured)
     assert report["cycles"][2]["reward"] > report["cycles"][0]["reward"]
+
+
+def test_control_messages_do_not_swamp_a_slow_shared_channel():
+    agents = {f"rover{n}": {"class": "rover", "at": [1 + n / 10, 0]} for n in range(1, 15)}
+    channels = [{"agents": ["base", *agents], "rate": "250kbit/s"}]
+    trace, report = play(agents=agents, zones=[], cycles=1, fleet={"channels": channels})
+    assert modes(report, "base") == ["shared"] and not report["summary"]["violations"]
+    assert not events(trace, "contingency_entered")
+    assert sum(report["summary"]["sent_bytes"].values()) * 8 / 250e3 < 10
