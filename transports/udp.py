@@ -13,6 +13,7 @@ Handler = Callable[[bytes, Address], None]
 
 _BUFFER_BYTES = 4 << 20  # the kernel grants up to net.core.rmem_max
 _BATCH = 128  # datagrams read between checkpoints: one for each would take most of the CPU
+_BIND_TRIES, _BIND_PAUSE_S = 100, 0.02
 _MAPPED = "::ffff:"
 
 
@@ -68,6 +69,18 @@ class UdpSocket:
 
 async def open_udp(host: str, port: int) -> UdpSocket:
     """Listen on `host`, or with "" on every interface. Raises OSError if the port is in use."""
+    for _ in range(_BIND_TRIES - 1):
+        try:
+            return await _open(host, port)
+        except OSError as error:
+            if error.errno != errno.EADDRINUSE:
+                raise
+        # A child that is being started holds a copy of a socket just closed, until its exec.
+        await trio.sleep(_BIND_PAUSE_S)
+    return await _open(host, port)
+
+
+async def _open(host: str, port: int) -> UdpSocket:
     if host:
         found = await trio.socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)
         return _bind(found[0][0], found[0][4])

@@ -272,3 +272,15 @@ async def test_the_radio_stands_between_real_sockets(tmp_path):
         async with open_radio(medium, {1: one.port, 2: two.port}) as radio:
             await exchange(tmp_path, {1: one, 2: two}, {n: radio.address(n) for n in (1, 2)})
     assert medium.sent_bytes[1] > 500_000
+
+
+async def test_a_port_that_is_held_a_moment_longer_is_waited_for(nursery):
+    held = await open_udp(HOST, 0)
+
+    async def let_go():
+        await trio.sleep(0.1)
+        held.close()
+
+    nursery.start_soon(let_go)
+    with closing(await open_udp(HOST, held.port)) as again:
+        assert again.port == held.port
