@@ -1,10 +1,8 @@
 import re
-import shutil
 
 import pytest
 
 from mosaicd.ctl.main import main
-from mosaicd.fleet.bundled import bundled
 from mosaicd.testbed.scenario import load_scenario
 from tests.support import ROOT, ctl
 
@@ -27,7 +25,6 @@ def test_every_command_is_in_the_reference():
 
 
 def test_the_example_scenario_loads(tmp_path):
-    shutil.copytree(bundled("configs") / "puffer", tmp_path, dirs_exist_ok=True)
     (example,) = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/testbed.md").read_text(), re.S)
     (tmp_path / "example.toml").write_text(example)
     assert len(load_scenario(tmp_path / "example.toml").fleet.agents) == 6

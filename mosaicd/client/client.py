@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from mosaicd.client import dial
-from mosaicd.client.protocol import Connection
+from mosaicd.client.protocol import Connection, request
 
 StrPath = str | os.PathLike[str]
 
@@ -74,8 +74,10 @@ class AsyncClient:
             await connection.receive_file(file, (await connection.receive())["size"])
 
     async def events(self) -> AsyncGenerator[dict[str, Any], None]:
-        """Each event from now on. To stop early, wrap it in `contextlib.aclosing`."""
-        async with self._open("events", None) as connection:
+        """Each event from now on."""
+        # No `async with`: a caller that leaves its loop early must not owe us an await.
+        with dial.connect(self._path, self._wait, None) as connection:
+            await connection.send(request("events"))
             await connection.receive()
             while True:
                 yield await connection.receive()

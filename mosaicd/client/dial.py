@@ -32,9 +32,9 @@ def find_socket(named: str | os.PathLike[str] | None = None) -> Path:
 
 
 def _socket_of(agent_file: Path) -> Path:
-    from mosaicd.fleet.agent_file import load_agent_file  # imported late, for a quick start
+    from mosaicd.fleet.agent_file import load_for_its_socket  # imported late, for a quick start
 
-    file = load_agent_file(agent_file)
+    file = load_for_its_socket(agent_file)
     # Only the service itself is told where systemd keeps its socket.
     by_default = file.socket == file.state / "control.sock"
     return SERVICE_SOCKET if by_default and file.path.parent == SERVICE_FOLDER else file.socket

@@ -101,7 +101,7 @@ def _await_forwarding(connection: Connection, name: str, size: int) -> None:
             advance(max(reply["sent_bytes"] - shown, 0))
             shown = max(reply["sent_bytes"], shown)
         if not reply["forwarded"]:
-            raise click.ClickException(plain(f"{name} expired or was cancelled before it left"))
+            raise click.ClickException(plain(f"{name} expired before it left"))
         advance(size - shown)
 
 
@@ -146,6 +146,8 @@ def recv(
 
     Exits with 1 if it waited and none came.
     """
+    if str(folder) == "-":
+        raise BadInput("recv saves into a folder; it cannot write to standard output")
     folder.mkdir(parents=True, exist_ok=True)
     if not os.access(folder, os.W_OK | os.X_OK):
         raise BadInput(f"{folder}: no permission to write there")

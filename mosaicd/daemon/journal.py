@@ -81,9 +81,8 @@ class Journal:
             return
         task, took_s, declared_s = event["task"], event["took_s"], event["declared_s"]
         self.overruns.pop(task, None)
-        if (
-            took_s > 1.05 * declared_s + 0.1
-        ):  # starting a process and storing its product take a bit
+        # Starting a process and storing its product take a bit.
+        if entry["status"] == "done" and took_s > 1.05 * declared_s + 0.1:
             self.overruns[task] = took_s, declared_s
         if entry["status"] == "failed":
             self._trouble("task", f"{task} of {event['owner']} failed: {event['reason']}")

@@ -128,7 +128,7 @@ class Service:
 
     def _refuse(self, error: ConfigError) -> None:
         self.reload_error = str(error)
-        self.events.emit("reload_failed", reason=f"{error}. The old configuration stays")
+        self.events.emit("reload_failed", reason=f"the old configuration stays: {error}")
 
     async def _bind(self, config: Config) -> Socket:
         try:

@@ -51,5 +51,6 @@ class Hooks:
                 except OSError as error:
                     reason = str(error)
             if reason:
-                output = log[-200:].decode(errors="replace").strip()
-                self._events.emit("hook_failed", hook=kind, reason=reason, output=output)
+                if output := log[-200:].decode(errors="replace").strip():
+                    reason += f": {output}"
+                self._events.emit("hook_failed", hook=kind, reason=reason)

@@ -1,5 +1,6 @@
 """Loads the agent file, which is local to one board."""
 
+import contextlib
 import os
 import re
 from collections.abc import Mapping
@@ -69,6 +70,20 @@ class AgentFile:
 
 def load_agent_file(path: Path) -> AgentFile:
     return parse_agent_file(read.read_toml(path), path.absolute())
+
+
+def load_for_its_socket(path: Path) -> AgentFile:
+    """A daemon runs on after refusing a bad file, and must still be found, to say so."""
+    try:
+        return load_agent_file(path)
+    except ConfigError:
+        values = {}
+        with contextlib.suppress(ConfigError):
+            values = {k: v for k, v in read.read_toml(path).items() if k in ("state", "socket")}
+        file = parse_agent_file(values | {"name": "unknown"}, path.absolute())
+        if not path.exists():
+            raise
+        return file
 
 
 def parse_agent_file(values: dict[str, Any], path: Path) -> AgentFile:

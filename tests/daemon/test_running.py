@@ -118,6 +118,13 @@ def test_reloads_and_a_staged_fleet_file(tmp_path):
         wait_until(lambda: "efort" in "".join(client(rover).status()["problems"]))
         assert client(rover).status()["fleet_digest"] == old
 
+        own = (rover / "agent.toml").read_text()
+        for mistake in ("quotta = 1", "not TOML"):
+            (rover / "agent.toml").write_text(f"{mistake}\n{own}")
+            second.send_signal(signal.SIGHUP)
+            wait_until(lambda: "agent.toml" in "".join(ctl_json("status", "-d", rover)["problems"]))
+        (rover / "agent.toml").write_text(own)
+
         (rover / "fleet.toml").write_text(text.replace("0.02", "0.03"))
         second.send_signal(signal.SIGHUP)
         wait_until(
