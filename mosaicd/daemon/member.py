@@ -64,11 +64,10 @@ class Member:
 
     def advancing(self) -> bool:
         """Whether the cycle is where the clock says that it should be."""
-        cycle, timing = self.cycle, self.fleet.timing
-        due = cycle.ends.get(cycle.phase) if cycle else None
-        return (
-            trio.current_time() < (due or self._advanced_at) + timing.broadcast_s + timing.grace_s
-        )
+        cycle, timing, due = self.cycle, self.fleet.timing, self._advanced_at
+        if cycle:  # once it is over, the wait for the next one takes up the count
+            due = cycle.ends.get(cycle.phase, max(due, cycle.ends["execute"]))
+        return trio.current_time() < due + timing.broadcast_s + timing.grace_s
 
     def bundle_heads(self) -> list[bytes]:
         """The first bytes of each stored bundle, which tell the testbed what is in transit."""

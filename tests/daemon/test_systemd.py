@@ -17,6 +17,7 @@ from mosaicd.daemon.host import Host
 from mosaicd.daemon.notify import feed_watchdog
 from mosaicd.daemon.service import Service
 from mosaicd.daemon.solver import Solve, SolverProcess
+from mosaicd.daemon.status import headline
 from mosaicd.planning import check
 from tests.support import PATIENCE_S, ctl, daemon, make_fleet, puffer, world_of
 from transports.medium import Medium
@@ -110,7 +111,10 @@ async def test_the_pings_stop_when_the_cycle_is_stuck(
     service = Service(load_config(make_fleet(tmp_path)["base"] / "agent.toml"), host)
     await nursery.start(service.run)
     nursery.start_soon(feed_watchdog, service.member.advancing)
+    headlines = []
+    service.events.listeners.append(lambda event: headlines.append(headline(service)))
     assert await pings_in(30) >= 30
+    assert headlines and "the cycle is stuck" not in headlines
     monkeypatch.setattr(Cycle, "_solve", lambda *arguments: trio.sleep_forever())
     await pings_in(8)
     assert await pings_in(30) == 0
