@@ -25,7 +25,6 @@ from mosaicd.execution.executor import Executor
 from mosaicd.execution.jobs import Jobs, tasks_left
 from mosaicd.execution.tasks import Tasks
 from mosaicd.execution.wakeup import Machine, Pump
-from mosaicd.fleet.model import Fleet
 from mosaicd.planning import ProblemError
 
 _REPAIRS_PER_BROADCAST = 25
@@ -44,10 +43,6 @@ class Parts:
     airtime: Airtime
     policy: Callable[[], str]
     quiet_until: float  # a cycle that opens before this may have opened once already
-
-
-def repair_s(fleet: Fleet, share_bps: float = math.inf) -> float:
-    return repeat_s(fleet.timing.broadcast_s, _REPAIRS_PER_BROADCAST, share_bps)
 
 
 class Cycle:
@@ -178,7 +173,7 @@ class Cycle:
             record.among(members),
             {peer: min(rate_bps, share_bps) for peer, rate_bps in audience.items()},
             tag=cycle_tag(self._fleet.digest, self.number, bytes(members)),
-            repair_s=repair_s(self._fleet, share_bps),
+            repair_s=repeat_s(self._fleet.timing.broadcast_s, _REPAIRS_PER_BROADCAST, share_bps),
             airtime=self._parts.airtime,
         )
         async with self._speaking(self._pump(flood), Kind.RECORDS):

@@ -1,6 +1,5 @@
 """Loads the agent file, which is local to one board."""
 
-import contextlib
 import os
 import re
 from collections.abc import Mapping
@@ -75,15 +74,13 @@ def load_agent_file(path: Path) -> AgentFile:
 def load_for_its_socket(path: Path) -> AgentFile:
     """A daemon runs on after refusing a bad file, and must still be found, to say so."""
     try:
-        return load_agent_file(path)
+        values = read.read_toml(path)
     except ConfigError:
-        values = {}
-        with contextlib.suppress(ConfigError):
-            values = {k: v for k, v in read.read_toml(path).items() if k in ("state", "socket")}
-        file = parse_agent_file(values | {"name": "unknown"}, path.absolute())
         if not path.exists():
             raise
-        return file
+        values = {}
+    places = {key: values[key] for key in ("state", "socket") if key in values}
+    return parse_agent_file(places | {"name": "unknown"}, path.absolute())
 
 
 def parse_agent_file(values: dict[str, Any], path: Path) -> AgentFile:

@@ -59,13 +59,13 @@ def _until_whole(grid: Grid, task: int, offers: list[_Move]) -> list[_Move]:
     """The moves that complete the product, each cut to what it really moves. None if they don't."""
     size = left = grid.size[task]
     moves = []
-    spans = {offer: grid.links[offer[1], offer[2]].at(offer[0]) for offer in offers}
     # Within a step the dearest comes last, since the last may be cut short.
-    for step, _, sender, receiver, most in sorted(
+    priced = sorted(
         (step, span.price, sender, receiver, min(most, span.volume))
-        for (step, sender, receiver, most), span in spans.items()
-        if span
-    ):
+        for step, sender, receiver, most in offers
+        if (span := grid.links[sender, receiver].at(step))
+    )
+    for step, _, sender, receiver, most in priced:
         amount = min(most, left)
         left -= amount
         if amount or not size:
