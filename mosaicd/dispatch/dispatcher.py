@@ -9,6 +9,7 @@
 """
 
 import math
+from typing import assert_never
 
 from mosaicd.consensus.problem import alone_s, leeway_s
 from mosaicd.consensus.wire import Kind, WireError
@@ -137,6 +138,12 @@ class Dispatcher:
                 self.context.rates_bps = rates_bps
             case stimuli.Configured(setup):
                 self._configure(setup)
+            case stimuli.Cancelled() | stimuli.Recovered() | stimuli.Aged():
+                pass  # the job has ended
+            case stimuli.Alarm() | stimuli.ProductArrived():
+                pass  # the execute phase is over
+            case _:
+                assert_never(stimulus)
 
     def _settle(self) -> None:
         processors = self.processors

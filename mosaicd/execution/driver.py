@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import NoReturn
+from typing import NoReturn, assert_never
 
 import trio
 
@@ -151,6 +151,8 @@ class Driver:
                 self._executed = instruction
                 self.missed_required = instruction.missed_required
                 self._execute_ended.notify()
+            case _:
+                assert_never(instruction)
 
     def _submit_own(self, name: str) -> None:
         pipeline = self._fleet().pipelines.get(name)
