@@ -6,16 +6,14 @@ The earlier release's client and mosaicctl do all the talking, to old and new da
 import argparse
 import contextlib
 import json
-import subprocess
 import sys
 import tempfile
 import time
 from itertools import permutations
 from pathlib import Path
 
-from mosaicd.testbed.processes import free_ports
 from tests.releases.record import FLEET
-from tests.support import BIN, PATIENCE_S, QUICK_TASKS, daemon
+from tests.support import BIN, daemon, make_fleet, run
 
 NAMES = ("base", "rover1", "rover2")
 _CYCLE_S = 3.4
@@ -37,28 +35,15 @@ class OldFleet:
         self.scratch = scratch
         self.jobs = {}
         self.files = {name: {} for name in NAMES}
-        template = scratch / "template"
-        template.mkdir()
-        (template / "fleet.toml").write_text(FLEET)
-        (template / "agent.toml").write_text(QUICK_TASKS)
-        ports = zip(NAMES, free_ports(len(NAMES)), strict=True)
-        addresses = {name: f"127.0.0.1:{port}" for name, port in ports}
-        roster = [f"{name}={address}" for name, address in addresses.items()]
-        self.run("mosaicctl", "init", scratch / "fleet", *roster, "--like", template)
-        for name, address in addresses.items():
-            file = self.folder(name) / "agent.toml"
-            file.write_text(f'listen = "{address}"\n' + file.read_text())
-
-    def folder(self, name):
-        return self.scratch / "fleet" / name
+        self.folders = make_fleet(scratch, NAMES, FLEET, programs=old)
 
     def run(self, program, *words):
-        command = [self.old / program, *map(str, words)]
-        options = {"cwd": self.scratch, "timeout": PATIENCE_S, "stdout": subprocess.PIPE}
-        return subprocess.run(command, check=True, text=True, **options).stdout
+        ran = run(program, *words, programs=self.old, cwd=self.scratch)
+        assert ran.returncode == 0, ran.stderr
+        return ran.stdout
 
     def ask(self, name, *words):
-        return self.run("mosaicctl", *words, "-d", self.folder(name))
+        return self.run("mosaicctl", *words, "-d", self.folders[name])
 
     def make_work(self, running):
         """Jobs of both pipelines at each rover that runs, and a file for every other board."""
@@ -89,17 +74,9 @@ class OldFleet:
         return right
 
     def use_every_command(self, name):
-        self.run("python", "-c", _CLIENT, self.folder(name))
+        self.run("python", "-c", _CLIENT, self.folders[name])
         self.ask(name, "send", "base", self.scratch / "input", "--wait")
-        for command in (
-            "peers",
-            "plan",
-            "history",
-            "logs",
-            "bundles",
-            "metrics",
-            "drain",
-        ):
+        for command in ("peers", "plan", "history", "logs", "bundles", "metrics", "drain"):
             self.ask(name, command)
         self.ask(name, "set", "link", "base", "2Mbit/s")
         self.ask(name, "status")
@@ -110,7 +87,7 @@ def upgrade(fleet, order):
         running = {}
 
         def start(name, programs):
-            running[name] = stack.enter_context(daemon(fleet.folder(name), programs=programs))
+            running[name] = stack.enter_context(daemon(fleet.folders[name], programs=programs))
 
         for name in NAMES:
             start(name, fleet.old)

@@ -81,8 +81,8 @@ def done_tasks(report, **fields):
     return [row for row in rows if {"status": "done", **fields}.items() <= row.items()]
 
 
-def run(program, *words, **options):
-    command = [BIN / program, *map(str, words)]
+def run(program, *words, programs=BIN, **options):
+    command = [programs / program, *map(str, words)]
     return subprocess.run(
         command, capture_output=True, text=True, timeout=4 * PATIENCE_S, **options
     )
@@ -113,7 +113,9 @@ def alive(pid):
         return False
 
 
-def make_fleet(folder, names=("base", "rover1"), fleet=QUICK_FLEET, tasks=QUICK_TASKS):
+def make_fleet(
+    folder, names=("base", "rover1"), fleet=QUICK_FLEET, tasks=QUICK_TASKS, programs=BIN
+):
     """Returns each agent's folder, set up on loopback."""
     template = folder / "template"
     template.mkdir()
@@ -121,7 +123,7 @@ def make_fleet(folder, names=("base", "rover1"), fleet=QUICK_FLEET, tasks=QUICK_
     (template / "agent.toml").write_text(tasks)
     ports = dict(zip(names, free_ports(len(names)), strict=True))
     roster = [f"{name}=127.0.0.1:{port}" for name, port in ports.items()]
-    made = ctl("init", folder / "fleet", *roster, "--like", template)
+    made = ctl("init", folder / "fleet", *roster, "--like", template, programs=programs)
     assert made.returncode == 0, made.stderr
     for name, port in ports.items():
         file = folder / "fleet" / name / "agent.toml"

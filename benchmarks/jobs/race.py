@@ -7,8 +7,10 @@ import signal
 import statistics
 import subprocess
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from typing import NamedTuple
 
 import distributed
 
@@ -24,10 +26,20 @@ STREAM_JOBS = 24
 WARM_UP_JOBS = 8
 
 
+class System(NamedTuple):
+    solve: Callable[[bytes], bytes]
+    solve_tiny: Callable[[bytes], bytes]  # for mosaicd, a pipeline of their own
+    base_pids: list[int]
+
+
 @contextlib.contextmanager
 def on_board(scratch):
     with ThreadPoolExecutor(1) as board:
-        yield (lambda data: board.submit(work.digest, data, "rover1").result()), []
+
+        def solve(data):
+            return board.submit(work.digest, data, "rover1").result()
+
+        yield System(solve, solve, [])
 
 
 @contextlib.contextmanager
@@ -35,12 +47,8 @@ def with_mosaicd(scratch):
     folders = rig.make(scratch)
     with daemon(folders["base"]) as base, daemon(folders["rover1"]):
         robot = rig.in_reach(folders["rover1"])
-
-        def solve(data):
-            """Times are learned by pipeline, so each kind of job has its own."""
-            return rig.crunch(robot, data, "crunch" if len(data) > INPUT_BYTES else "tiny")
-
-        yield solve, [base.pid]
+        solve = partial(rig.crunch, robot)
+        yield System(solve, partial(solve, pipeline="tiny"), [base.pid])
 
 
 @contextlib.contextmanager
@@ -77,7 +85,7 @@ def with_dask(scratch):
             fallback.cancel()
             return future.result() if future.done() else fallback.result()
 
-        yield solve, [scheduler, worker]
+        yield System(solve, solve, [scheduler, worker])
 
 
 def send(pids, number):
@@ -106,7 +114,9 @@ def jobs_per_s(solve, jobs, clients):
     return len(jobs) / (time.perf_counter() - began)
 
 
-def measure(solve, base_pids, chance):
+def measure(system, chance):
+    solve, solve_tiny, base_pids = system
+
     def jobs(count, base_s=BASE_S, size=INPUT_BYTES):
         return [rig.job(chance, base_s, size) for _ in range(count)]
 
@@ -114,13 +124,13 @@ def measure(solve, base_pids, chance):
     single_s = statistics.median(rig.timed(solve, data) for data in jobs(10))
     backlog = jobs_per_s(solve, jobs(100 if base_pids else 10), 100)
     outage_s = stream(solve, jobs(STREAM_JOBS), base_pids)
-    tiny = jobs_per_s(solve, jobs(1000, 0, 1000), 16)
+    tiny = jobs_per_s(solve_tiny, jobs(1000, 0, 1000), 16)
     p95_s = statistics.quantiles(outage_s, n=20, method="inclusive")[-1]
     return f"{single_s:9.3f} s {backlog:7.1f}/s {p95_s:10.2f} s {tiny:7.0f}/s"
 
 
 def run(scratch, seed):
     print("           one job   backlog   outage p95      tiny")
-    for name, system in {"on board": on_board, "Dask": with_dask, "mosaicd": with_mosaicd}.items():
-        with system(scratch) as (solve, base_pids):
-            print(f"{name:8}{measure(solve, base_pids, random.Random(seed))}", flush=True)
+    for name, opened in {"on board": on_board, "Dask": with_dask, "mosaicd": with_mosaicd}.items():
+        with opened(scratch) as system:
+            print(f"{name:8}{measure(system, random.Random(seed))}", flush=True)
