@@ -37,3 +37,9 @@ def test_the_shell_completes_commands():
         "COMP_CWORD": "2",
     }
     assert ctl(env=env).stdout.split() == ["plain,link"]
+
+
+def test_an_option_before_the_command_is_sent_to_its_place():
+    answer = ctl("-d", "rover1", "status")
+    assert answer.returncode == 2
+    assert "put -d after the command" in answer.stderr

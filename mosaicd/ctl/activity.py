@@ -115,7 +115,9 @@ def logs(socket: Path, as_json: bool, **query: object) -> None:
         where = f"{entry['task']} of {entry['job']} on {entry['agent']}"
         click.echo(plain(f"== {where} at {_clock(entry['time'])} UTC, {outcome}"))
         click.echo(plain(entry["output"].replace("\r\n", "\n").rstrip("\n"), keep="\n\t"))
-    if not report["logs"]:
+    if "warning" in report:
+        click.echo(plain(f"Warning: {report['warning']}"), err=True)
+    elif not report["logs"]:
         click.echo("No such task has printed anything or failed lately.")
     if report["unreachable"]:
         click.echo(plain(f"No answer from {', '.join(report['unreachable'])}."), err=True)

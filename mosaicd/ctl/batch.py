@@ -15,7 +15,7 @@ from mosaicd.client.client import Client
 from mosaicd.client.protocol import DaemonError, DaemonUnreachable
 from mosaicd.ctl.daemon import ask, socket_option
 from mosaicd.ctl.options import parameter_option, priority_option
-from mosaicd.ctl.output import BadInput, console, plain
+from mosaicd.ctl.output import BadInput, console, on_interrupt, plain
 from mosaicd.ctl.results import fetch_into
 from mosaicd.events import Row
 from mosaicd.folders import FolderError
@@ -54,6 +54,7 @@ def map_folder(
     entries = [path for path in entries if path.resolve() != output.resolve()]
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     with (
+        on_interrupt("The jobs under way go on. Run this again to fetch them and do the rest."),
         (output / _LOG).open("a+", encoding="ascii", errors="replace") as log,
         Progress(*columns, console=console(stderr=True), disable=not sys.stderr.isatty()) as bar,
     ):

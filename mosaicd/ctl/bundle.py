@@ -154,7 +154,12 @@ def _lines(document: dict[str, Any]) -> list[str]:
         rows += [(f"block {block['number']}", f"{facts}, {_crc(block)}")]
         rows += [("", block["meaning"] or shown)]
     rows += [("problem", problem) for problem in document["problems"]]
-    rows.append(("verdict", "acceptable" if document["acceptable"] else "would be refused"))
+    if not document["acceptable"]:
+        rows.append(("verdict", "would be refused"))
+    elif document["problems"]:
+        rows.append(("verdict", "acceptable all the same: nodes tolerate this"))
+    else:
+        rows.append(("verdict", "acceptable"))
     return [f"{label:<12} {value}" for label, value in rows]
 
 

@@ -1,9 +1,10 @@
 """`mosaicctl submit`, `result`, `jobs` and `cancel`."""
 
+import contextlib
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import click
@@ -14,7 +15,7 @@ from mosaicd.client.protocol import DaemonError, DaemonUnreachable
 from mosaicd.ctl.columns import columns
 from mosaicd.ctl.daemon import ask, socket_option
 from mosaicd.ctl.options import amount, parameter_option, priority_option
-from mosaicd.ctl.output import BadInput, json_option, plain, print_json
+from mosaicd.ctl.output import BadInput, json_option, on_interrupt, plain, print_json
 from mosaicd.ctl.results import check_destination, save_result
 from mosaicd.events import Row
 from mosaicd.fleet.units import SECONDS, show_time
@@ -107,7 +108,8 @@ def jobs(
 ) -> None:
     """List this agent's submitted jobs, or tell the story of one."""
     if job:
-        rows = ask(socket, "jobs", job=job)["jobs"]
+        with _refusal_means_no():
+            rows = ask(socket, "jobs", job=job)["jobs"]
     else:
         most = last or (None if as_json else _ON_SCREEN + 1)
         rows = Client(socket).jobs(pipeline=pipeline, states=states, last=most)
@@ -170,17 +172,23 @@ def _data(path: str) -> Data:
         return bytes(stream.read())
 
 
-def _fetch(socket: Path, job: str, output: str, timeout_s: float | None) -> None:
+@contextlib.contextmanager
+def _refusal_means_no() -> Iterator[None]:
+    """A job that is unknown, or has no result, is an answer and not bad input."""
     try:
-        save_result(socket, job, output, timeout_s)
+        yield
+    except DaemonError as error:
+        raise click.ClickException(plain(error, keep="\n")) from None
+
+
+def _fetch(socket: Path, job: str, output: str, timeout_s: float | None) -> None:
+    advice = f"{job} goes on; `result` waits again, and `cancel` ends it"
+    try:
+        with _refusal_means_no(), on_interrupt(advice):
+            save_result(socket, job, output, timeout_s)
     except TimeoutError:
         message = f"{job} is not done yet; `result` waits again, and `jobs` says how it stands"
         raise click.ClickException(plain(message)) from None
-    except KeyboardInterrupt:
-        click.echo(plain(f"{job} goes on; `result` waits again, and `cancel` ends it"), err=True)
-        raise
-    except DaemonError as error:
-        raise click.ClickException(plain(error, keep="\n")) from None
 
 
 def _table(rows: Sequence[Row]) -> list[str]:

@@ -19,7 +19,7 @@ import click
 from mosaicd.client.dial import finish
 from mosaicd.client.protocol import Connection, Progress
 from mosaicd.ctl.daemon import ask, opened, socket_option
-from mosaicd.ctl.output import BadInput, json_option, plain, print_json
+from mosaicd.ctl.output import BadInput, json_option, on_interrupt, plain, print_json
 from mosaicd.fleet.units import SECONDS, show_bytes
 
 _PRIORITIES = ("bulk", "normal", "expedited")
@@ -135,7 +135,11 @@ def _await_departure(socket: Path, row: Message, deadline_s: float) -> str | Non
     """None once the next hop has the file, or else what became of it."""
     kept = f"It stays in the store; `mosaicctl bundle cancel {row['id'][:8]}` deletes it"
     shown_bytes = 0
-    with _progress(f"sending {_name_of(row['file'])}", row["size"]) as advance:
+    name = _name_of(row["file"])
+    with (
+        on_interrupt(f"{name} has not left yet. {kept}"),
+        _progress(f"sending {name}", row["size"]) as advance,
+    ):
         while True:
             wait_s = max(deadline_s - time.monotonic(), 0)
             state = ask(socket, "departure", id=row["id"], wait_s=wait_s)

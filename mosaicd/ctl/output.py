@@ -1,7 +1,8 @@
 """What every command shares: JSON, the terminal, and errors that are the user's to fix."""
 
+import contextlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -24,6 +25,16 @@ class BadInput(click.ClickException):
 def plain(text: object, keep: str = "") -> str:
     """Spell out control characters, so that no name or task output can drive the terminal."""
     return "".join(c if c.isprintable() or c in keep else ascii(c)[1:-1] for c in str(text))
+
+
+@contextlib.contextmanager
+def on_interrupt(advice: str) -> Iterator[None]:
+    """Ctrl-C ends only the wait, so say what becomes of the work."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        click.echo(plain(advice), err=True)
+        raise
 
 
 def print_json(document: object) -> None:

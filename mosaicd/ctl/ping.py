@@ -10,16 +10,25 @@ import click
 from mosaicd.client.dial import finish
 from mosaicd.ctl.daemon import opened, socket_option
 from mosaicd.ctl.mail import parse_seconds
+from mosaicd.ctl.options import amount
 from mosaicd.ctl.output import BadInput, json_option, plain, print_json
+from mosaicd.fleet.units import BITS
 
 _MARGIN_S = 30  # for the daemon to say that the time is up
 _MAX_TIMEOUT_S = 3600
 
 
+def _parse_bytes(context: click.Context, option: click.Parameter, text: str) -> int:
+    """A bare number means bytes, as it does to other pings."""
+    return int(amount(BITS, f"{text}B" if text.isdecimal() else text)) // 8
+
+
 @click.command()
 @click.argument("to")
 @click.option("--count", "-c", type=click.IntRange(1, 100_000), default=3, show_default=True)
-@click.option("--size", type=int, default=64, show_default=True, help="Bytes of payload.")
+@click.option(
+    "--size", default="64B", show_default=True, callback=_parse_bytes, help="Of the payload."
+)
 @click.option(
     "--interval", default="1s", show_default=True, callback=parse_seconds, help="Between pings."
 )

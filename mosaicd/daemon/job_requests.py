@@ -1,6 +1,7 @@
 """What the daemon does for `submit`, `result`, `cancel` and `jobs`."""
 
 import contextlib
+import math
 import os
 from functools import partial
 from pathlib import Path
@@ -197,9 +198,18 @@ async def _jobs(service: Service, request: Message, connection: Connection) -> N
         blocked = job_reports.blocked_tasks(service)
         await connection.send({"jobs": [job_reports.describe(service, row, blocked, story=True)]})
         return
+    if wish.pipeline is not None:
+        _check_listable(service, wish.pipeline)
     for page in job_reports.pages(service, wish.pipeline, wish.states, wish.last):
         await connection.send({"jobs": page, "more": True})
     await connection.send({"jobs": []})
+
+
+def _check_listable(service: Service, name: str) -> None:
+    """Jobs can outlast their pipeline's place in the fleet file."""
+    pipelines = service.driver.setup.fleet.pipelines
+    if name not in pipelines and not service.driver.desk.table.page(math.inf, name, set()):
+        raise ValueError(f'there is no pipeline "{name}"; {suggest(name, pipelines)}')
 
 
 def _find(service: Service, name: str) -> tuple[Job, JobRow]:

@@ -13,6 +13,7 @@ from mosaicd.daemon.settings import Change
 from mosaicd.daemon.task_logs import Query
 from mosaicd.execution.event_bus import Notice
 from mosaicd.execution.wakeup import Condition
+from mosaicd.fleet.model import INPUT, RESULT, Fleet
 from mosaicd.fleet.table import suggest
 from mosaicd.fleet.units import show_bytes
 
@@ -69,7 +70,19 @@ async def _logs(service: Service, request: Message, connection: Connection) -> M
             if other != member.me.name and other in member.fleet.by_name:
                 nursery.start_soon(ask, other)
     entries.sort(key=lambda entry: entry["time"])
-    return {"logs": entries[-query.last :], "unreachable": sorted(unreachable)}
+    report: Message = {"logs": entries[-query.last :], "unreachable": sorted(unreachable)}
+    if not entries and (warning := _unknown_name(member.fleet, query)):
+        report["warning"] = warning
+    return report
+
+
+def _unknown_name(fleet: Fleet, query: Query) -> str | None:
+    tasks = sorted({task for _, task in fleet.task_numbers} - {INPUT, RESULT})
+    if query.task is not None and query.task not in tasks:
+        return f'there is no task "{query.task}"; {suggest(query.task, tasks)}'
+    if query.owner is not None and query.owner not in fleet.by_name:
+        return f'there is no agent "{query.owner}"; {suggest(query.owner, fleet.by_name)}'
+    return None
 
 
 async def _set(service: Service, request: Message, connection: Connection) -> Message:

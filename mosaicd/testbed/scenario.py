@@ -89,9 +89,20 @@ def find_scenario(name: str) -> Path:
     return known[name]
 
 
-def load_scenario(path: Path, seed: int = 0, cycles: int | None = None) -> Scenario:
-    top = Table(read.read_toml(path), _KEYS, path)
+def _read_top(path: Path) -> Table:
+    values = read.read_toml(path)
+    if "pipelines" in values and "fleet" not in values and "override" not in values:
+        raise ConfigError(
+            f"{path}: this looks like a fleet file. The testbed takes a scenario, "
+            f'which names it with fleet = "{path.name}", and places its agents'
+        )
+    top = Table(values, _KEYS, path)
     top.check_version(VERSION)
+    return top
+
+
+def load_scenario(path: Path, seed: int = 0, cycles: int | None = None) -> Scenario:
+    top = _read_top(path)
     chance = random.Random(f"scenario {seed}")
     cycles = cycles or top.get("cycles", read.integer(1, MAX_CYCLES), 3)
     named = top.get("fleet", read.text, "")

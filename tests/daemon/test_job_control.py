@@ -148,12 +148,12 @@ def test_a_folder_is_finished_after_an_interruption(pair, runs, tmp_path):
     given.mkdir()
     for name, text in {"a": "one", "b": f"hold {tmp_path}/gate", "c": "fail", "d": "two"}.items():
         (given / f"{name}.txt").write_text(text)
-    with subprocess.Popen(
-        [BIN / "mosaicctl", "map", "-d", pair.rover, "here", given, made]
-    ) as first:
+    command = [BIN / "mosaicctl", "map", "-d", pair.rover, "here", given, made]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as first:
         wait_until((made / "a.out").exists)
         first.send_signal(signal.SIGINT)
-    assert first.returncode != 0
+        assert "Run this again" in first.stderr.read()
+    assert first.returncode == 1
     (given / "c.txt").write_text("mended")
     (tmp_path / "gate").touch()
     second = pair.ctl("map", "here", given, made)
@@ -173,6 +173,21 @@ def test_jobs_lists_and_tells_a_story(pair):
     assert first.startswith(f"{future.job}: done after")
     assert head.split()[:5] == ["TASK", "AGENT", "WAITED", "MOVED", "RAN"]
     assert episode.split()[:2] == ["work", "base"]
+
+
+@pytest.mark.parametrize(
+    ("words", "code", "advice"),
+    [
+        (("jobs", "--pipeline", "awya"), 2, 'did you mean "away"?'),
+        (("logs", "wrok"), 0, 'did you mean "work"?'),
+        (("logs", "--owner", "rover2"), 0, 'did you mean "rover1"?'),
+        *(((command, "rover1/away/1.0"), 1, "no job") for command in ("jobs", "result", "cancel")),
+    ],
+)
+def test_a_name_that_is_unknown_is_pointed_out(pair, words, code, advice):
+    answer = pair.ctl(*words)
+    assert answer.returncode == code
+    assert advice in answer.stderr
 
 
 def test_metrics_have_histograms_and_the_queue_depth(pair, tmp_path):

@@ -18,6 +18,7 @@ def test_every_listed_scenario_loads():
     ("text", "cause"),
     [
         ("", "agents: place at least one"),
+        ('[pipelines.tidy]\nowners = "rover"', 'names it with fleet = "mine.toml"'),
         ("agents.x.at = [0, 0]", "agents.x.class: this key is missing"),
         ("agents.base.at = [0]", "a list of 2 entries"),
         ("agents.base.at = [0, 0]", 'no agent or class "rover"'),

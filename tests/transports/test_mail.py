@@ -1,6 +1,7 @@
 """`mosaicctl send`, `recv`, `ping` and `bundles` against two real daemons."""
 
 import json
+from unittest.mock import Mock
 
 import pytest
 from click.testing import CliRunner
@@ -92,12 +93,25 @@ def test_a_wait_that_times_out_keeps_every_file_until_it_is_cancelled(ctl, tmp_p
     assert "no stored bundle" in ctl("rover1", "bundle", "cancel", ids[0], code=2)
 
 
+def test_an_interrupted_wait_says_that_the_file_is_kept(ctl, monkeypatch):
+    monkeypatch.setattr("mosaicd.ctl.mail.ask", Mock(side_effect=KeyboardInterrupt))
+    said = ctl("base", "send", "rover2", "-", "--wait", input=b"kept", code=1)
+    id = said.partition("bundle cancel ")[2].partition("`")[0]
+    assert "Cancelled" in ctl("base", "bundle", "cancel", id)
+
+
 def test_ping_tells_who_answers(ctl):
     answered = ctl("rover1", "ping", "base", "-c", 2, "--interval", "1ms", "--timeout", "90s")
     assert "2 of 2 answered" in answered
     silent = ctl("rover1", "ping", "ipn:90.2047", "-c", 1, "--timeout", "10ms", "--json", code=1)
     assert silent == {"to": "ipn:90.2047", "round_trips_s": [None]}
     assert "ipn:1.0" in ctl("rover1", "ping", "ipn:1.3", code=2)
+
+
+@pytest.mark.parametrize(("size", "code"), [("16384", 0), ("16KiB", 0), ("16385", 2), ("17kB", 2)])
+def test_the_size_of_a_ping_is_in_bytes_unless_it_has_a_unit(ctl, size, code):
+    said = ctl("rover1", "ping", "base", "-c", 1, "--size", size, "--timeout", "90s", code=code)
+    assert ("1 of 1 answered" in said) == (code == 0)
 
 
 def test_other_services_carry_the_bare_contents(ctl, tmp_path):
