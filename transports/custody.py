@@ -155,7 +155,8 @@ class Custody:
         await self._arrivals[service].wait()
 
     async def wait_forwarded(self, key: BundleId) -> bool:
-        if key in self._forwarder:
+        record = self._store.records.get(key)
+        if record and record.destination != self._node:
             await self._departures.setdefault(key, trio.Event()).wait()
         else:
             await trio.lowlevel.checkpoint()

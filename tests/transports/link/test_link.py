@@ -204,3 +204,16 @@ async def test_loss_and_outages_are_not_taken_for_a_narrow_path(tmp_path, autoju
         fleet.join(1, 2, 1e6, loss=0.3)
         await take(fleet[2])
         assert not fleet[1].link(2).narrow
+
+
+async def test_a_bundle_that_is_held_back_has_not_been_forwarded(tmp_path, autojump_clock):
+    async with open_fleet(tmp_path) as fleet:
+        fleet.join(1, 2, 1e6)
+        id = await fleet.send(1, 2, noise(100_000))
+        fleet[1].set_held(id, True)
+        with trio.move_on_after(10) as wait:
+            await fleet[1].wait_forwarded(id)
+        assert wait.cancelled_caught
+        fleet[1].set_held(id, False)
+        assert await fleet[1].wait_forwarded(id)
+        assert await take(fleet[2]) == noise(100_000)
