@@ -1,12 +1,14 @@
 """Runs a scenario in virtual time over many seeds, and lists every broken invariant."""
 
 import argparse
+import contextlib
 import sys
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 from benchmarks.common import simulate
+from benchmarks.slow_disk import slow_disk
 
 VARIANTS = {
     "plain": {},
@@ -21,9 +23,10 @@ VARIANTS = {
 _PROCESSORS = {"base": {"processors": {"cpu": 4}}, "rover1": {"processors": {"cpu": 2}}}
 
 
-def one(scenario, variant, seed):
+def one(scenario, variant, is_disk_slow, seed):
     agents = _PROCESSORS if variant in ("processors", "all") else {}
-    trace, report = simulate(scenario, seed=seed, fleet=VARIANTS[variant], agents=agents)
+    with slow_disk(seed) if is_disk_slow else contextlib.nullcontext():
+        trace, report = simulate(scenario, seed=seed, fleet=VARIANTS[variant], agents=agents)
     summary = report["summary"]
     counts = Counter(f"fault {fault.kind}" for fault in trace.faults)
     counts.update(f"watchdog {e['cause']}" for e in trace.events if "cause" in e)
@@ -35,6 +38,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scenario", default="chaos")
     parser.add_argument("--variant", choices=VARIANTS, default="plain")
+    parser.add_argument("--slow-disk", action="store_true", help="each write takes 1 to 100 ms")
     parser.add_argument("--seeds", type=int, default=1000)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=None)
@@ -43,7 +47,8 @@ def main():
     totals = Counter()
     broken = 0
     with ProcessPoolExecutor(args.jobs) as pool:
-        runs = [pool.submit(partial(one, args.scenario, args.variant), seed) for seed in seeds]
+        play = partial(one, args.scenario, args.variant, args.slow_disk)
+        runs = [pool.submit(play, seed) for seed in seeds]
         for seed, run in zip(seeds, runs, strict=True):
             violations, counts = ([repr(run.exception())], {}) if run.exception() else run.result()
             totals.update(counts)
