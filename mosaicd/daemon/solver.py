@@ -1,6 +1,7 @@
 """Solves in a child process, which can be killed and replaced while the daemon carries on."""
 
 import contextlib
+import math
 import pickle
 import subprocess
 import sys
@@ -15,6 +16,7 @@ from mosaicd.execution.processes import Guarded, describe_exit, guarded
 from mosaicd.execution.wakeup import Condition
 
 _RESTART_S = 0.2
+_MAX_LOAD_S = 600.0
 
 
 @dataclass
@@ -35,6 +37,7 @@ class Solver(Protocol):
 class SolverProcess:
     def __init__(self) -> None:
         self._waiting: Solve | None = None
+        self._asked: Solve | None = None  # the latest that a child has been given
         self._changed = Condition()
         self._life = trio.CancelScope()
 
@@ -45,7 +48,8 @@ class SolverProcess:
             await solve.over.wait()
         finally:
             self._waiting = None
-            if not solve.over.is_set():
+            # A child that is still loading is spared, or on a slow board none would ever finish.
+            if solve is self._asked and not solve.over.is_set():
                 self._life.cancel()
 
     async def run(self) -> NoReturn:
@@ -58,25 +62,32 @@ class SolverProcess:
             await trio.sleep(_RESTART_S)
 
     async def _serve(self, child: Guarded) -> None:
-        assert child.stdin is not None and child.stdout is not None
-        recv = child.stdout.receive_some
-        served = False
+        assert child.stdout is not None
+        self._life.relative_deadline = _MAX_LOAD_S
+        has_loaded = bool(await child.stdout.receive_some(1))
+        self._life.deadline = math.inf
         while True:
             await self._changed.until(lambda: self._waiting and not self._waiting.over.is_set())
             solve = self._waiting
             assert solve is not None
-            if served and child.poll() is not None:
+            if has_loaded and child.poll() is not None:
                 return  # it died while idle, so its successor gets the question
-            served = True
+            self._asked = solve
             try:
-                await child.stdin.send_all(pickle.dumps(solve.question))
-                final = False
-                while not final:
-                    size = int.from_bytes(await read_exactly(recv, 4))
-                    final, solve.answer = pickle.loads(await read_exactly(recv, size))
+                await _ask(child, solve)
             except (trio.BrokenResourceError, EOFError):
                 failure = f"the solver ended with {describe_exit(await child.wait())}"
                 solve.answer = replace(solve.answer, failure=failure)
                 solve.over.set()
                 return
             solve.over.set()
+
+
+async def _ask(child: Guarded, solve: Solve) -> None:
+    assert child.stdin is not None and child.stdout is not None
+    recv = child.stdout.receive_some
+    await child.stdin.send_all(pickle.dumps(solve.question))
+    final = False
+    while not final:
+        size = int.from_bytes(await read_exactly(recv, 4))
+        final, solve.answer = pickle.loads(await read_exactly(recv, size))

@@ -23,6 +23,9 @@ def main() -> None:
             Path("/proc/self", knob).write_text(str(value))
     import pyscipopt  # noqa: F401
 
+    answers.write(b"\n")  # it has loaded
+    answers.flush()
+
     def tell(answer: Answer, *, final: bool = False) -> None:
         data = pickle.dumps((final, answer))
         answers.write(len(data).to_bytes(4) + data)

@@ -152,6 +152,13 @@ class Programs:
             else:
                 failure = await _run_command(worker, call, program, self._file.path.parent)
                 reusable = True
+            worker.served = True
+        except trio.Cancelled:
+            # To start a slow import again after each stopped run would be never to finish it.
+            if program.function and worker.may_yet_load():
+                worker.guard.set_paused(False)
+                reusable = True
+            raise
         finally:
             worker.read_output()
             worker.log = bytearray()

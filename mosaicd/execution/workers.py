@@ -14,6 +14,7 @@ from mosaicd.execution.processes import Guarded, keep_end, open_guard
 
 _WORKER = str(Path(__file__).with_name("_worker.py"))
 _MAX_READS = 32  # in one go, so that a task that never stops printing holds nothing up
+_MAX_LOAD_S = 600.0  # after which an import is taken to hang
 
 
 @dataclass(eq=False)
@@ -25,8 +26,12 @@ class Worker:
     output: int  # the pipe that it prints to
     log: bytearray = field(default_factory=bytearray)
     life: trio.CancelScope = field(default_factory=trio.CancelScope)
+    started_at: float = field(default_factory=trio.current_time)
     served: bool = False
     loaded: bool = False  # its function has been imported
+
+    def may_yet_load(self) -> bool:
+        return not self.loaded and trio.current_time() < self.started_at + _MAX_LOAD_S
 
     def read_output(self) -> bool:
         """Take in what it has printed so far. Returns whether more may come."""
@@ -76,7 +81,6 @@ class Pool:
         return fresh
 
     def give_back(self, worker: Worker) -> None:
-        worker.served = True
         if self._count > self._size:
             self.retire(worker)
         else:
@@ -102,9 +106,7 @@ class Pool:
 
     async def _warm(self, started: trio.Event) -> None:
         with contextlib.suppress(OSError):  # out of memory or of files; `take` tries again
-            worker = await self._nursery.start(self._live)
-            self.give_back(worker)
-            worker.served = False
+            self.give_back(await self._nursery.start(self._live))
         self._starting.remove(started)
         started.set()
 

@@ -152,3 +152,26 @@ async def test_a_solver_that_crashes_or_hangs_is_replaced_and_its_best_plan_kept
         await solver.solve(quick := Solve(PlanQuestion(problem, 0.01, 0)))
     assert quick.answer.schedule and not quick.answer.failure
     assert solver_pids() != [victim]
+
+
+@pytest.mark.skipif(not Path("/proc/thread-self/children").exists(), reason="needs Linux's /proc")
+async def test_a_solver_that_loads_for_longer_than_a_plan_phase_is_left_to_finish(
+    nursery, tmp_path, monkeypatch
+):
+    gate = tmp_path / "gate"
+    slow_start = f"import os, time\nwhile not os.path.exists({str(gate)!r}): time.sleep(0.01)"
+    (tmp_path / "sitecustomize.py").write_text(slow_start)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    fleet = puffer()
+    question = PlanQuestion(build_problem(fleet, world_of(fleet, graph("random", 5))), 0.01, 0)
+    solver = SolverProcess()
+    nursery.start_soon(solver.run)
+    with trio.fail_after(PATIENCE_S):
+        while not (loading := solver_pids()):
+            await trio.sleep(0.01)
+        with trio.move_on_after(0.01):
+            await solver.solve(Solve(question))
+        gate.touch()
+        await solver.solve(later := Solve(question))
+    assert later.answer.schedule
+    assert solver_pids() == loading

@@ -231,3 +231,36 @@ async def test_only_a_run_that_waits_for_an_import_says_so(tmp_path, nursery):
     for number in range(3):
         await programs(replace(call(tmp_path), on_loaded=partial(loads.append, number)))
     assert loads == [0]
+
+
+SLOW_IMPORT = """
+import os, pathlib, time
+with open("imports", "a") as imports:
+    imports.write("x")
+while not pathlib.Path("gate").exists():
+    time.sleep(0.01)
+def work(inputs, output):
+    output.write_text("done")
+"""
+
+
+@pytest.mark.parametrize("paused", [False, True])
+@pytest.mark.parametrize(("max_load_s", "imports"), [(600, "x"), (0, "xx")])
+async def test_a_slow_import_outlasts_a_run_that_is_stopped(
+    tmp_path, nursery, monkeypatch, paused, max_load_s, imports
+):
+    monkeypatch.setattr("mosaicd.execution.workers._MAX_LOAD_S", max_load_s)
+    (tmp_path / "mine.py").write_text(SLOW_IMPORT)
+    programs = programs_for(tmp_path, nursery, {"function": "mine:work"})
+    await until(written(tmp_path / "imports"))
+    stopped = call(tmp_path)
+    stopped.brake.set_paused(paused)
+    async with trio.open_nursery() as running:
+        running.start_soon(programs, stopped)
+        await trio.testing.wait_all_tasks_blocked()
+        running.cancel_scope.cancel()
+    (tmp_path / "gate").touch()
+    with trio.fail_after(PATIENCE_S):
+        await programs(call(tmp_path))
+    assert (tmp_path / "out").read_text() == "done"
+    assert (tmp_path / "imports").read_text() == imports
