@@ -86,7 +86,11 @@ def check(paths: tuple[Path, ...], as_json: bool) -> None:
     warnings = list(dict.fromkeys(warnings))
     fleet = all_fleets[0]
     # Only a board's own files say that the daemon is to run here.
-    effort = measure_board().effort_for(fleet.timing.plan_s) if len(configs) == 1 else None
+    speed = measure_board() if len(configs) == 1 else None
+    effort = speed.effort_for(fleet.timing.plan_s) if speed else None
+    solving_s = fleet.timing.plan_s - fleet.timing.agreement_s
+    if speed and speed.solve_s(fleet.planner.effort) > solving_s:
+        warnings.append("solves may not finish here; lower planner.effort, or lengthen cycle.plan")
     if as_json:
         print_json(
             {

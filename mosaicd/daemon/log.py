@@ -39,6 +39,11 @@ def log_line(notice: Notice, *, verbose: bool) -> None:
     _write(2, prefix + " ".join([event["event"], *fields]))
 
 
+def log_fatal(failure: BaseException) -> None:
+    prefix = f"<{_ERROR}>" if _to_journal() else ""
+    _write(2, f"{prefix}mosaicd: {failure}")
+
+
 def log_json(notice: Notice) -> None:
     _write(1, json.dumps(notice.row))
 

@@ -11,7 +11,7 @@ import trio
 from mosaicd.daemon import control
 from mosaicd.daemon.config import load_config
 from mosaicd.daemon.host import real_host
-from mosaicd.daemon.log import log_json, log_line
+from mosaicd.daemon.log import log_fatal, log_json, log_line
 from mosaicd.daemon.notify import feed_watchdog, notify
 from mosaicd.daemon.service import Service
 from mosaicd.daemon.status import headline
@@ -56,7 +56,7 @@ def main(path: Path, verbose: bool, events: bool) -> None:
     except* (ConfigError, OSError) as errors:
         failure = first_cause(errors)
     if failure:
-        click.echo(f"mosaicd: {failure}", err=True)
+        log_fatal(failure)
         sys.exit(2 if isinstance(failure, ConfigError) else 1)
 
 

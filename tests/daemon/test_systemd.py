@@ -20,7 +20,7 @@ from mosaicd.daemon.service import Service
 from mosaicd.daemon.solver import Solve, SolverProcess
 from mosaicd.daemon.status import headline
 from mosaicd.planning import check
-from tests.support import PATIENCE_S, ctl, daemon, make_fleet, puffer, world_of
+from tests.support import BIN, PATIENCE_S, ctl, daemon, make_fleet, puffer, world_of
 from transports.sockets.medium import Medium
 from transports.sockets.memory import MemoryNetwork
 
@@ -119,6 +119,14 @@ async def test_the_pings_stop_when_the_cycle_is_stuck(
     monkeypatch.setattr(Cycle, "_solve", lambda *arguments: trio.sleep_forever())
     await pings_in(8)
     assert await pings_in(30) == 0
+
+
+def test_the_journal_gets_a_mistake_in_a_file_as_an_error(tmp_path):
+    with (tmp_path / "journal").open("w") as journal:
+        facts = os.fstat(journal.fileno())
+        env = os.environ | {"JOURNAL_STREAM": f"{facts.st_dev}:{facts.st_ino}"}
+        subprocess.run([BIN / "mosaicd", "--config", tmp_path], stderr=journal, env=env)
+    assert (tmp_path / "journal").read_text().startswith("<3>mosaicd: ")
 
 
 def children_of(pid):

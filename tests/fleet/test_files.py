@@ -169,6 +169,13 @@ def test_check_finds_what_would_fail_later(tmp_path):
         assert cause in result.stdout
 
 
+def test_check_notes_an_effort_that_the_board_cannot_make(tmp_path):
+    folder = make_fleet(tmp_path, fleet=QUICK_FLEET.replace("effort = 0.02", "effort = 1000"))
+    result = ctl("check", folder["rover1"])
+    assert result.returncode == 0
+    assert "Note: solves may not finish here" in result.stdout
+
+
 def test_check_looks_at_a_staged_fleet_file_too(tmp_path):
     folder = make_fleet(tmp_path, tasks='simulate = true\ntasks.t.function = "nowhere:f"\n')[
         "rover1"
