@@ -192,6 +192,7 @@ class Service:
             stamps=self._stamps,
             capability=config.fleet.capability(self.settings.capability),
             drained=self.settings.drained,
+            functions=frozenset(task for task, p in config.file.programs.items() if p.function),
         )
 
     def _is_vital(self, job: Job) -> bool:

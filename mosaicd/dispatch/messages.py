@@ -76,6 +76,7 @@ class Release(msgspec.Struct, frozen=True, array_like=True, tag=3):
 
     token: int
     number: Word | None = None
+    may_finish: bool = False  # a run is merely needless. False: the job was called off
 
 
 Letter = Order | Parcel | Reply | Release

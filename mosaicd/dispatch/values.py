@@ -89,6 +89,7 @@ class Setup:
     stamps: Mapping[str, Stamp] = field(default_factory=dict)  # by task
     capability: Capability = field(default_factory=Capability)
     drained: bool = False
+    functions: frozenset[str] = frozenset()  # the tasks that run in warm workers
 
     @property
     def helps(self) -> bool:

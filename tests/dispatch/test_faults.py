@@ -271,3 +271,27 @@ def test_a_distant_helper_is_used_once_its_version_is_mended():
     assert not rig.places(job)
     rig.configure("base", stamps={"a": Stamp(b"2")})
     assert rig.finish(job, within_s=20)[0].ending == "done"
+
+
+@pytest.mark.parametrize(
+    ("functions", "first_call_s", "ending", "runs_for_s"),
+    [
+        ({"find"}, 30, "done", 30),
+        ({"find"}, 500, "done", 120),
+        ({"find"}, 30, "cancelled", 0),
+        (set(), 30, "done", 0),
+    ],
+)
+def test_only_a_function_that_lost_its_race_goes_on(functions, first_call_s, ending, runs_for_s):
+    rig = Rig(fleet_with({"look": {"tasks": {"find": task(timeout="1h")}}}))
+    rig.configure("base", functions=frozenset(functions))
+    rig.behaviour = lambda agent, order: (first_call_s / 0.2 if agent == "base" else 1, "")
+    job = rig.submit("look")
+    rig.run(1, until=lambda: "base" in rig.places(job))
+    if ending == "cancelled":
+        rig.tell("rover1", stimuli.Cancelled(job, "it was cancelled"))
+    assert rig.finish(job)[0].ending == ending
+    ended_at = rig.now
+    rig.run(600, until=lambda: not rig.runs)
+    assert rig.now - ended_at == pytest.approx(runs_for_s, abs=2)
+    assert not list(rig.dispatchers["base"].errands)

@@ -33,6 +33,7 @@ class Fleet(RuleBasedStateMachine):
         self.jobs = []
         self.habits = {}
         self.cycle = 0
+        self.rig.configure("base", functions=frozenset({"b", "x", "first", "see"}))
         self.rig.behaviour = lambda agent, order: (
             self.habits.get(agent, (1, "")) if order.task != "look" else (1, "")
         )

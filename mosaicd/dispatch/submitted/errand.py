@@ -31,6 +31,7 @@ class Errand(Tracked):
     run: TaskRun | None = None
     reply: Reply | None = None
     replying: bool = False  # the reply is still in this agent's store
+    needless: bool = False  # its owner has released it, and its run is only left to finish
 
     @property
     def spec(self) -> TaskSpec:

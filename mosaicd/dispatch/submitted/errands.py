@@ -29,7 +29,9 @@ from mosaicd.fleet.model import ANY
 MAX_ERRANDS = 4096
 _MAX_RELEASED = 4096
 _MAX_COUNTED = 256  # waiting errands that go into an advert's backlog
+_NEEDLESS_RUN_S = 120.0
 _MAX_MS = (1 << 32) - 1
+_UNWANTED = "its owner no longer wants it"
 _INTERRUPTED = "it was interrupted, and a pinned task never starts twice"
 
 
@@ -121,8 +123,13 @@ class Errands:
         for errand in list(self):
             order = errand.order
             same_job = errand.owner == owner and order.token == release.token
-            if same_job and release.number in (None, order.number):
-                self._drop(errand, "its owner no longer wants it")
+            if not same_job or release.number not in (None, order.number):
+                continue
+            is_call = errand.run is not None and errand.spec.name in self._context.setup.functions
+            if release.may_finish and is_call:
+                self._let_finish(errand)
+            else:
+                self._drop(errand, _UNWANTED)
 
     def on_departed(self, key: bytes) -> None:
         if errand := self._replies.pop(key, None):
@@ -156,7 +163,7 @@ class Errands:
         now = self._context.now
         if now >= self._expiry:
             for errand in [errand for errand in self if errand.expires_at <= now]:
-                self._drop(errand, "its job has expired")
+                self._drop(errand, _UNWANTED if errand.needless else "its job has expired")
             self._expiry = min((errand.expires_at for errand in self), default=math.inf)
 
     def deadline(self) -> float:
@@ -227,6 +234,12 @@ class Errands:
         self._expiry = min(self._expiry, errand.expires_at)
         return errand
 
+    def _let_finish(self, errand: Errand) -> None:
+        """Stopping a function costs its worker, so one whose first call is slow would stay cold."""
+        errand.needless = True
+        errand.expires_at = min(errand.expires_at, self._context.now + _NEEDLESS_RUN_S)
+        self._expiry = min(self._expiry, errand.expires_at)
+
     def _repeat(self, errand: Errand, missing: Collection[bytes]) -> None:
         """Its owner has ordered a pinned task again, which must not start again."""
         if errand.state is WAITING:
@@ -296,6 +309,9 @@ class Errands:
         spec = errand.spec
         ran_s = max(0, errand.run.ran_s(self._context.now) - ended.loading_s)
         errand.run = None
+        if errand.needless:
+            self._drop(errand, _UNWANTED)
+            return
         if ended.lost_input:
             order = errand.order
             lacks = (errand.blobs[ended.lost_input].digest,)

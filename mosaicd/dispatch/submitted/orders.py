@@ -198,12 +198,14 @@ class Orders:
         if not self._travelling(entry.helper) and not book.parcels:
             book.clear_at = -math.inf
         if release:
-            self.release(entry.helper.name, entry.job.ticket, entry.order.number)
+            self.release(entry.helper.name, entry.job.ticket, entry.order.number, may_finish=True)
         self._watch(entry.helper)
 
-    def release(self, helper: str, ticket: Ticket, number: int | None = None) -> None:
+    def release(
+        self, helper: str, ticket: Ticket, number: int | None = None, *, may_finish: bool
+    ) -> None:
         life_s = max(_MIN_RELEASE_LIFE_S, ticket.expires_at - self._context.now)
-        letter = Release(ticket.token, number)
+        letter = Release(ticket.token, number, may_finish)
         self._context.do(SendLetter(b"", helper, letter, life_s, urgent=True))
 
     def on_departed(self, key: bytes, *, forwarded: bool, sent_bytes: int) -> None:

@@ -193,7 +193,7 @@ class OwnJobs:
                 task.move({"done": DONE, "failed": FAILED}.get(ending, DROPPED))
         for helper in job.progress.visited:
             if helper in self._context.fleet.by_name:
-                self._orders.release(helper, ticket)
+                self._orders.release(helper, ticket, may_finish=ending == "done")
         del self.opened[ticket.job]
         self.stranded.pop(ticket.job, None)
         self.queues.remove(ticket)
