@@ -85,6 +85,13 @@ class Call:
 Runner = Callable[[Call], Awaitable[None]]
 
 
+def simulated_product(job: Job, task: str, size: int) -> Iterator[bytes]:
+    seed = hashlib.sha256(f"{job}:{task}".encode()).digest()
+    block = seed * (1 + min(size, _BLOCK_BYTES - 1) // len(seed))
+    for offset in range(0, size, _BLOCK_BYTES):
+        yield block[: size - offset]
+
+
 async def simulate(call: Call) -> None:
     """Take the declared time, and write a product of the declared size."""
     timer = trio.CancelScope(deadline=trio.current_time() + call.time_s)
@@ -96,13 +103,11 @@ async def simulate(call: Call) -> None:
             left_s = timer.deadline - trio.current_time()
         timer.deadline = math.inf if paused else trio.current_time() + left_s
 
-    seed = hashlib.sha256(f"{call.job}:{call.task}".encode()).digest()
-    block = seed * (1 + min(call.product_bytes, _BLOCK_BYTES - 1) // len(seed))
     path = call.output / "product" if call.output.is_dir() else call.output
     with call.brake.acting_on(hold):
         with path.open("wb") as file:
-            for offset in range(0, call.product_bytes, _BLOCK_BYTES):
-                file.write(block[: call.product_bytes - offset])
+            for block in simulated_product(call.job, call.task, call.product_bytes):
+                file.write(block)
                 await trio.lowlevel.checkpoint()
         with timer:
             await trio.sleep_forever()

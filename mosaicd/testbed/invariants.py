@@ -1,5 +1,6 @@
 """What must hold in every run, whatever goes wrong. Each check reads what really happened."""
 
+import hashlib
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ from mosaicd.consensus.problem import alone_s
 from mosaicd.consensus.world import Job
 from mosaicd.events import Row
 from mosaicd.execution.products import file_name
+from mosaicd.execution.runners import simulated_product
 from mosaicd.fleet.model import CPU
 from mosaicd.testbed.director import Trace
 from mosaicd.testbed.faults import OUTAGES, Fault
@@ -45,9 +47,29 @@ def pinned(trace: Trace) -> Iterator[str]:
             yield f"{task} of {job} ran twice"
 
 
+def _made(trace: Trace) -> set[tuple[str, str, str]]:
+    """The job, task and digest of each product.
+
+    A daemon may be killed between storing one and saying so. If the task was simulated, what it
+    should have written is known all the same.
+    """
+    made = {(e["job"], e["task"], e["digest"]) for e in _of(trace, "task_done")}
+    runs = Counter((e["job"], e["task"]) for e in _of(trace, "task_started"))
+    ends = _of(trace, "task_done", "task_failed", "task_cancelled")
+    cut_off = runs - Counter((e["job"], e["task"]) for e in ends)
+    for name, task in cut_off:
+        job = Job.parse(name)
+        spec = trace.scenario.fleet.pipelines[job.pipeline].tasks[task]
+        digest = hashlib.sha256()
+        for block in simulated_product(job, task, round(spec.product_bits / 8)):
+            digest.update(block)
+        made.add((name, task, digest.hexdigest()))
+    return made
+
+
 def inputs(trace: Trace) -> Iterator[str]:
     """The bytes that a task reads are those that its own job's earlier tasks wrote."""
-    made = {(e["job"], e["task"], e["digest"]) for e in _of(trace, "task_done")}
+    made = _made(trace)
     for event in _of(trace, "job_submitted"):
         made |= {(event["job"], name, digest) for name, digest in event["inputs"].items()}
     for event in _of(trace, "task_started"):
@@ -123,7 +145,7 @@ def endings(trace: Trace) -> Iterator[str]:
     """Every accepted job ends exactly once: with its last task's product, or with a reason."""
     fleet = trace.scenario.fleet
     expiries = _expiries(trace)
-    made = {(e["job"], e["task"], e["digest"]) for e in _of(trace, "task_done")}
+    made = _made(trace)
     ended = defaultdict(list)
     for event in _of(trace, *ENDINGS):
         ended[event["job"]].append(event)

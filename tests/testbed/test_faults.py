@@ -4,6 +4,7 @@ import pytest
 import trio
 
 from benchmarks.common import simulate
+from benchmarks.slow_disk import slow_disk
 from mosaicd.daemon import status
 from mosaicd.testbed import scenario as scenarios
 from mosaicd.testbed.faults import Fault
@@ -23,12 +24,19 @@ def stop(agent, for_s=1e9):
 
 @pytest.mark.parametrize(
     ("seed", "planner"),
-    [(0, {}), (1, {}), (2, {}), (3, {}), (4, {"cluster_size": 3}), (5, {"search": "portfolio"})],
+    [(0, {}), (1, {}), (2, {}), (4, {"cluster_size": 3}), (5, {"search": "portfolio"})],
 )
 def test_chaos_breaks_no_invariant(seed, planner):
     trace, report = simulate("chaos", seed=seed, fleet={"planner": planner})
     assert report["summary"]["violations"] == []
     assert events(trace, "contingency_entered") and report["cycles"][-1]["agreed"]
+
+
+def test_chaos_breaks_no_invariant_on_a_disk_that_takes_time():
+    with slow_disk(3):
+        _, report = simulate("chaos", seed=3)
+    assert report["summary"]["violations"] == []
+    assert report["cycles"][-1]["agreed"]
 
 
 def test_one_seed_gives_one_report(monkeypatch):

@@ -15,6 +15,8 @@ from mosaicd.execution.ledger import Ledger
 from mosaicd.execution.products import ProductStore
 from mosaicd.execution.runs import TaskRunner
 from mosaicd.planning import Cost
+from mosaicd.testbed import invariants
+from tests.support import events
 from tests.testbed.support import at, play
 
 
@@ -43,6 +45,16 @@ def test_a_pinned_task_run_elsewhere(monkeypatch):
 
     monkeypatch.setattr(problem, "_costs", anywhere)
     assert "pinned" in tripped(play(cycles=1)[1])
+
+
+def test_a_product_whose_maker_died_before_saying_so_must_still_be_right():
+    trace, _ = play(cycles=1)
+    (done,) = events(trace, "task_done", task="image", owner="rover1")
+    trace.events.remove(done)
+    assert list(invariants.inputs(trace)) == []
+    for started in events(trace, "task_started", task="localize", owner="rover1"):
+        started["inputs"] = {"image": "00"}
+    assert list(invariants.inputs(trace))
 
 
 def test_a_task_given_the_wrong_bytes(monkeypatch):
