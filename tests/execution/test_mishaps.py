@@ -3,6 +3,7 @@
 import pytest
 import trio
 
+from mosaicd.consensus.world import Job
 from mosaicd.daemon.status import report as status_of
 from mosaicd.dispatch.instructions import SaveErrand, SaveJob
 from mosaicd.dispatch.messages import Order
@@ -122,3 +123,21 @@ async def test_a_rebuild_that_a_full_disk_stops_is_tried_again(tmp_path, monkeyp
         damaged.rows("SELECT * FROM t")
     assert damaged.rows("SELECT * FROM t") == []
     assert damaged.rebuilds == 1
+
+
+def test_an_input_that_release_0_1_0_handed_over_goes_back_after_a_pause():
+    job = Job("rover1", "extra", 0, 1)
+
+    async def observer(crew, base, rover):
+        file = rover.state.folder / "work" / "input"
+        file.write_bytes(b"from an old board")
+        rover.state.products.open_job(job, 600)
+        await rover.state.products.adopt(job, "input", file)
+        await rover.driver.courier.post(job, "input", "base")
+        rover.state.products.drop(job, ["input"])
+
+    trace = play_with(observer)
+    (received,) = events(trace, "product_received", job=str(job), agent="base")
+    (returned,) = events(trace, "product_posted", job=str(job), agent="base")
+    assert returned["monotonic_s"] - received["monotonic_s"] == pytest.approx(5, abs=0.1)
+    assert events(trace, "job_done", job=str(job))
