@@ -4,7 +4,6 @@ A small blob is a row of the ledger, so that one sync covers a job and its input
 file named by its digest, which any number of rows share.
 """
 
-import contextlib
 import errno
 import hashlib
 import io
@@ -216,10 +215,9 @@ class BlobStore:
         files = {b.digest: self._files[b.digest] for b in blobs if b.digest in self._files}
         paths = [self.path(digest) for digest, file in files.items() if not file.synced]
         if paths and self._database.durable:
-            with contextlib.suppress(FileNotFoundError):  # its job has ended meanwhile
-                await self._database.sync_files([*paths, self._folder])
-                for file in files.values():
-                    file.synced = True
+            await self._database.sync_files([*paths, self._folder], missing_ok=True)
+            for file in files.values():
+                file.synced = True
 
     def drop(self, holder: str, names: Collection[str] | None = None, *also: Statement) -> None:
         """Delete some of a holder's blobs or all, in one transaction with other changes."""

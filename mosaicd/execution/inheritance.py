@@ -49,12 +49,15 @@ class Inheritance:
                 await self.adopt_own()
                 await self._hand_back(fleet)
                 await self._arrived.wait()
+            except trio.ClosedResourceError:
+                await trio.sleep_forever()  # the next network's run goes on with it
             except (OSError, StoreFull) as error:
                 self._driver.events.emit(DiskFailed(str(error)))
                 await trio.sleep(fleet.timing.period_s)
 
     async def _hand_back(self, fleet: Fleet) -> None:
-        jobs = [(job, state) for job, state, _ in self._jobs() if job.owner in fleet.by_name]
+        others = fleet.by_name.keys() - {self._driver.setup.me.name}
+        jobs = [(job, state) for job, state, _ in self._jobs() if job.owner in others]
         products = [(job, task) for job, state in jobs for task in sorted(state.held)]
         if products:
             # 0.1.0 deletes a product just after posting it, also if it has come back by then.
@@ -78,11 +81,12 @@ class Inheritance:
         ledger = self._state.ledger
         desk = self._driver.desk
         row = desk.table.find(job)
+        held = state.held  # more may arrive meanwhile, and those wait for the next round
         if row is None:
             record = self._record(job, state, pipeline)
             await self._move_products(job, state, record.token)
             ending, forget_s = OPEN, None
-            if RESULT in state.held:
+            if RESULT in held:
                 ending, forget_s = "done", ledger.steady_s() + ledger.life_s(job)
             elif state.failure:
                 ending, forget_s = "failed", ledger.steady_s() + _FAILURE_KEPT_S
@@ -95,7 +99,7 @@ class Inheritance:
             for task, blob in (await self._move_products(job, state, row.record.token)).items():
                 self._driver.inbox.put(Recovered(job, task, blob))
         await ledger.database.sync()
-        self._state.products.drop(job, state.held)
+        self._state.products.drop(job, held)
         if not state.products:  # else a product is still arriving in parts
             ledger.forget(job)
 

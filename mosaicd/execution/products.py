@@ -68,6 +68,7 @@ class ProductStore:
         self.check_room(size, job)
         product = Product((await digest_of(file)).hex(), size)
         await self._sync(file)
+        await trio.lowlevel.checkpoint_if_cancelled()  # the job of a stopped run may be forgotten
         state = self._ledger.jobs[job]
         if task in state.held:  # a late copy arrived while it ran here, and may be in use
             return state.products[task]
@@ -124,4 +125,4 @@ class ProductStore:
             self._ledger.save(job)
 
     async def _sync(self, *paths: Path) -> None:
-        await self._ledger.database.sync_files(paths)
+        await self._ledger.database.sync_files(paths, missing_ok=True)

@@ -179,6 +179,7 @@ class TaskRunner:
             output.mkdir()
         await trio.lowlevel.checkpoint_if_cancelled()  # a thread returns even if it was stopped
         await self._mark(active)
+        await trio.lowlevel.checkpoint_if_cancelled()
         self._events.emit(TaskStarted(*active.names, digests))
         call = Call(
             agent=self._me,

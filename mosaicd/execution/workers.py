@@ -114,6 +114,7 @@ class Pool:
         async with contextlib.AsyncExitStack() as stack:
             try:
                 worker = await self._start(stack)
+                await trio.lowlevel.checkpoint_if_cancelled()  # or nobody would ever give it back
             except BaseException:
                 self._count -= 1
                 raise

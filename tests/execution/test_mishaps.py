@@ -11,26 +11,14 @@ from mosaicd.dispatch.stimuli import Cancelled
 from mosaicd.dispatch.values import Progress
 from mosaicd.execution.errand_table import ErrandTable
 from tests.support import events
-from tests.testbed.support import play
+from tests.testbed.support import play_pair
 from transports.store import database
 
-AGENTS = {"base": {"at": [0, 0]}, "rover1": {"at": [4, 0]}}
 TASK = {"needs": "input", "runs_on": "base", "time": "1s", "product": "200kB"}
-PIPELINES = {
-    "housekeeping": {"required": False, "reward_level": 0},
-    "science": {"per_cycle": 1},
-    "extra": {"owners": "rover1", "input": "100kB", "expiry": "1h", "tasks": {"x": TASK}},
-}
 
 
 def play_with(observer):
-    async def observe(director):
-        await trio.sleep(10)
-        crew = director.crew
-        await observer(crew, crew.services["base"], crew.services["rover1"])
-
-    fleet = {"pipelines": PIPELINES}
-    return play(name=None, cycles=1, agents=AGENTS, fleet=fleet, observer=observe)[0]
+    return play_pair({"input": "100kB", "expiry": "1h", "tasks": {"x": TASK}}, observer)
 
 
 async def submit(crew):

@@ -13,6 +13,7 @@ from mosaicd.execution.event_bus import EventBus
 from mosaicd.execution.hooks import Hooks
 from mosaicd.execution.processes import MAX_LOG_BYTES
 from mosaicd.execution.runners import Call, Programs, RunFailed
+from mosaicd.execution.workers import Pool
 from mosaicd.fleet.agent_file import parse_agent_file
 from tests.support import PATIENCE_S, alive, puffer
 
@@ -264,3 +265,23 @@ async def test_a_slow_import_outlasts_a_run_that_is_stopped(
         await programs(call(tmp_path))
     assert (tmp_path / "out").read_text() == "done"
     assert (tmp_path / "imports").read_text() == imports
+
+
+@pytest.mark.parametrize("turns", range(1, 8))
+async def test_a_run_stopped_while_its_worker_starts_leaves_the_pool_warm(tmp_path, nursery, turns):
+    (tmp_path / "mine.py").write_text(FUNCTIONS)
+    pool = Pool(nursery, tmp_path, "mine:work", 1, 0)
+    paused = await pool.take()
+    async with trio.open_nursery() as taking:
+        taking.start_soon(take_and_give_back, pool)
+        for _ in range(turns):
+            await trio.lowlevel.checkpoint()
+        taking.cancel_scope.cancel()
+    pool.give_back(paused)
+    assert await take_and_give_back(pool) is await take_and_give_back(pool)
+
+
+async def take_and_give_back(pool):
+    worker = await pool.take()
+    pool.give_back(worker)
+    return worker

@@ -18,6 +18,27 @@ def play(*events, name="science-cluster", cycles=3, fleet=None, **changes):
     )
 
 
+def play_pair(pipeline, observer=None, *, cycles=1, **fleet):
+    """The trace of a base and a rover, whose only work is the rover's pipeline `extra`.
+
+    After 10 s, `observer` is awaited with the crew and the two services.
+    """
+
+    async def observe(director):
+        await trio.sleep(10)
+        crew = director.crew
+        if observer:
+            await observer(crew, crew.services["base"], crew.services["rover1"])
+
+    fleet["pipelines"] = {
+        "housekeeping": {"required": False, "reward_level": 0},
+        "science": {"per_cycle": 1},
+        "extra": {"owners": "rover1", **pipeline},
+    }
+    agents = {"base": {"at": [0, 0]}, "rover1": {"at": [4, 0]}}
+    return play(name=None, cycles=cycles, agents=agents, fleet=fleet, observer=observe)[0]
+
+
 def at(time_s, do, **fields):
     return {"time": f"{time_s}s", "do": do} | {key.rstrip("_"): v for key, v in fields.items()}
 

@@ -121,12 +121,19 @@ class Database:
             return await trio.to_thread.run_sync(function, limiter=self._threads)
         return function()
 
-    async def sync_files(self, paths: Sequence[Path]) -> None:
-        """Return once the files or folders that its rows will name would survive a power cut."""
+    async def sync_files(self, paths: Sequence[Path], *, missing_ok: bool = False) -> None:
+        """Return once the files or folders that its rows will name would survive a power cut.
+
+        With `missing_ok`, one that has been deleted meanwhile is passed over.
+        """
 
         def sync_each() -> None:
             for path in paths:
-                sync_path(path)
+                try:
+                    sync_path(path)
+                except FileNotFoundError:
+                    if not missing_ok:
+                        raise
 
         if self.durable:
             await self.work(sync_each)
