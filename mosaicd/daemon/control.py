@@ -110,5 +110,7 @@ async def _answer(service: Service, connection: Connection) -> None:
         raise
     except (ValueError, msgspec.ValidationError, DaemonError, StoreFull) as error:
         await connection.send({"error": str(error).encode(errors="replace").decode()})
+    except trio.ClosedResourceError:
+        await connection.send({"error": "the daemon is taking up a new configuration; try again"})
     except OSError as error:
         await connection.send({"error": error.strerror or type(error).__name__})

@@ -136,7 +136,8 @@ class Cycle:
         }
         self._tell(CycleStarted(record.extension.wary, due))
         # Peers may hold a record of this agent's for this cycle already, so it sends no second one.
-        if not repeated and self.opens >= tools.quiet_until:
+        is_new = not repeated and self.opens >= tools.quiet_until
+        if is_new and trio.current_time() < self.ends["broadcast"]:
             world = await self._broadcast(record)
         await trio.sleep_until(self.ends["broadcast"])
         tools.links.route(world, self._next_hops)
@@ -195,10 +196,12 @@ class Cycle:
         self.phase = "idle"
         self.missed_required = True
         self._driver.missed_required = True
+        is_alone = self._previous is None or self._previous._over.is_set()
         self._previous = None
         self._over.set()
-        with contextlib.suppress(OSError):
-            self._tools.carried.settle({}, {})  # what has expired may make the room
+        if is_alone:  # or this would drop what the cycle before is still working on
+            with contextlib.suppress(OSError):
+                self._tools.carried.settle({}, {})  # what has expired may make the room
 
     def _tell(self, event: Event) -> None:
         if self._withheld is None:
@@ -297,6 +300,9 @@ class Cycle:
     async def _solve(self, world: World) -> Plan | None:
         planner = self._fleet.planner
         began = trio.current_time()
+        deadline = self.ends["plan"] - self._fleet.timing.agreement_s
+        if began >= deadline:
+            return None  # the cycle opened late, which is no failure of the solver's
         plan = None
         answer = Answer()
         failure = "it did not finish in time"
@@ -305,7 +311,7 @@ class Cycle:
             seed = self._me.index if planner.portfolio else 0
             start = start_from(self._previous.plan if self._previous else None, world)
             solve = Solve(PlanQuestion(problem, planner.effort, seed, start))
-            with trio.move_on_at(self.ends["plan"] - self._fleet.timing.agreement_s):
+            with trio.move_on_at(deadline):
                 await self._tools.solver.solve(solve)
                 failure = solve.answer.failure
             answer = solve.answer

@@ -4,19 +4,17 @@ On the mail service a payload is a mark with a version, the file's name, and its
 other service, and from stacks that know nothing of this, it is the contents alone.
 """
 
-import contextlib
 import dataclasses
 import io
 import math
 import re
-from collections.abc import Iterator
 from functools import partial
 from typing import Annotated, Any, BinaryIO
 
 import msgspec
 import trio
 
-from mosaicd.client.protocol import Connection, DaemonError
+from mosaicd.client.protocol import Connection
 from mosaicd.daemon.service import Service
 from mosaicd.fleet.table import suggest
 from mosaicd.fleet.units import show_bytes
@@ -108,20 +106,20 @@ async def _send(service: Service, request: Message, connection: Connection) -> M
         left -= block.tell()
         return block.getvalue()
 
-    with _running(service) as node:
-        try:
-            id = await node.send_stream(
-                destination,
-                number,
-                len(head) + order.size,
-                read,
-                lifetime_s=order.lifetime_s,
-                priority=order.priority,
-                next_hop=via,
-                source_service=order.from_service,
-            )
-        except StoreFull as error:
-            return {"full": str(error)}
+    node = _open_node(service)
+    try:
+        id = await node.send_stream(
+            destination,
+            number,
+            len(head) + order.size,
+            read,
+            lifetime_s=order.lifetime_s,
+            priority=order.priority,
+            next_hop=via,
+            source_service=order.from_service,
+        )
+    except StoreFull as error:
+        return {"full": str(error)}
     if not invited:
         await connection.send({})
     reply: Message = {"id": id.hex()}
@@ -166,13 +164,11 @@ async def _ping(service: Service, request: Message, connection: Connection) -> M
     destination, number = _endpoint(service, order.to, _ECHO_SERVICE)
     if destination in service.member.fleet.by_node and number != _ECHO_SERVICE:
         raise ValueError(f"an agent's echo service is ipn:{destination}.{_ECHO_SERVICE}")
-    with _running(service) as node:
-        try:
-            round_trip_s = await node.ping(
-                destination, number, size=order.size, timeout_s=order.wait_s
-            )
-        except StoreFull as error:
-            return {"full": str(error)}
+    node = _open_node(service)
+    try:
+        round_trip_s = await node.ping(destination, number, size=order.size, timeout_s=order.wait_s)
+    except StoreFull as error:
+        return {"full": str(error)}
     return {"round_trip_s": round_trip_s}
 
 
@@ -180,14 +176,14 @@ async def _cancel(service: Service, request: Message, connection: Connection) ->
     digits = msgspec.convert(request, _Cancel).id.lower()
     if len(digits) < _MIN_ID_DIGITS:
         raise ValueError(f"give at least {_MIN_ID_DIGITS} digits of the bundle's id")
-    with _running(service) as node:
-        ids = [id for id in node.bundle_ids() if id.hex().startswith(digits)]
-        if not ids:
-            raise ValueError(f"no stored bundle has the id {digits}")
-        if len(ids) > 1:
-            raise ValueError(f"{len(ids)} bundles begin with {digits}; give more digits")
-        node.cancel(ids[0])
-        await node.sync()
+    node = _open_node(service)
+    ids = [id for id in node.bundle_ids() if id.hex().startswith(digits)]
+    if not ids:
+        raise ValueError(f"no stored bundle has the id {digits}")
+    if len(ids) > 1:
+        raise ValueError(f"{len(ids)} bundles begin with {digits}; give more digits")
+    node.cancel(ids[0])
+    await node.sync()
     return {"id": ids[0].hex()}
 
 
@@ -216,9 +212,9 @@ async def _receive(service: Service, request: Message, connection: Connection) -
                 left -= block
         with trio.fail_after(_STALL_S):
             await connection.receive()
-        with _running(service) as node:
-            node.release(delivery)
-            await node.sync()
+        node = _open_node(service)
+        node.release(delivery)
+        await node.sync()
         return {}
     finally:
         _claimed.discard(delivery.id)
@@ -247,11 +243,11 @@ async def _claim(service: Service, wish: _Receive, connection: Connection) -> De
 async def _saved(service: Service, request: Message, connection: Connection) -> Message:
     """A client saved these earlier, but was cut off before it could say so."""
     ids = {bytes.fromhex(id) for id in msgspec.convert(request, _Ids).ids}
-    with _running(service) as node:
-        for bundle in filter(None, map(node.bundle, ids)):
-            if bundle.destination == service.member.me.node and bundle.service >= SERVICE:
-                node.cancel(bundle.id)
-        await node.sync()
+    node = _open_node(service)
+    for bundle in filter(None, map(node.bundle, ids)):
+        if bundle.destination == service.member.me.node and bundle.service >= SERVICE:
+            node.cancel(bundle.id)
+    await node.sync()
     return {}
 
 
@@ -282,14 +278,10 @@ async def _bundles(service: Service, request: Message, connection: Connection) -
     }
 
 
-@contextlib.contextmanager
-def _running(service: Service) -> Iterator[Node]:
-    try:
-        if service.member.node.closed:
-            raise trio.ClosedResourceError
-        yield service.member.node
-    except trio.ClosedResourceError:
-        raise DaemonError("the daemon is taking up a new configuration; try again") from None
+def _open_node(service: Service) -> Node:
+    if service.member.node.closed:
+        raise trio.ClosedResourceError
+    return service.member.node
 
 
 def _read_name(payload: BinaryIO) -> bytes:

@@ -42,13 +42,16 @@ class Member:
         policy: Callable[[], str],
         life: Callable[[], Life],
         began: float,
-        rejoining: bool,
+        resumes_s: float | None,
     ) -> None:
-        """`began` is when the daemon started. It is `rejoining` after a change of its files."""
+        """`began` is when the daemon started.
+
+        After a change of its files, `resumes_s` is the start of the cycle that was put off for it.
+        """
         self.fleet = fleet = config.fleet
         self.me = config.me
         self._host = host
-        self._rejoining = rejoining
+        self._resumes_s = resumes_s
         self._driver = driver
         self._events = driver.events
         self.node = Node(
@@ -127,8 +130,7 @@ class Member:
     async def _next_opening(self, carry_on: Callable[[float], bool]) -> tuple[int, float] | None:
         timing = self.fleet.timing
         wall_s = self._host.wall_s
-        # A cycle may start a little late, say after one that used all of its time.
-        late_s = timing.broadcast_s / 4 if self.cycle or self._rejoining else 0
+        late_s = self._allowed_lateness_s()
         asked = False
         announced = None
         while True:
@@ -152,6 +154,19 @@ class Member:
             await trio.sleep(
                 min(wait_s if asked else wait_s - timing.slack_s / 2, timing.broadcast_s)
             )
+
+    def _allowed_lateness_s(self) -> float:
+        """A cycle may open a little late, say after one that used all of its time."""
+        timing = self.fleet.timing
+        little_s = timing.broadcast_s / 4
+        if self.cycle:
+            return little_s
+        if self._resumes_s is None:
+            return 0
+        # With overlap, the old files were still in use while this cycle was to be planned.
+        # Its required work is due all the same.
+        put_off_s = self._host.wall_s() - self._resumes_s + 1e-3
+        return max(little_s, min(put_off_s, timing.lead_s + timing.grace_s))
 
     def _has_just_opened(self, number: int) -> bool:
         """The clock has gone back a little. After a longer step, the cycle is run anew."""

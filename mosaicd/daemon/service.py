@@ -48,6 +48,8 @@ class Service:
         self.host = host
         self.events = EventBus(config.file.name, host.wall_s)
         self.reloaded: Config | None = None  # waits for the end of the cycle
+        self._next_config = self.config  # it waits for the cycles that are still under way
+        self._next_config_s: float | None = None  # the start of its first cycle
         self.reload_error = ""
         self._stamps = stamps_of(self.config.file, self.config.fleet)
         self._life = Life(host.random_bits(32))
@@ -114,7 +116,7 @@ class Service:
             self._report_damage()
             nursery.start_soon(self.driver.run)
             nursery.start_soon(self._watch_strain)
-            await self._join(inheritance, began, rejoining=False)
+            await self._join(inheritance, began)
             if self.state.ledger.rebooted:
                 self.member.carried.drop_required()
             started()
@@ -125,9 +127,9 @@ class Service:
                     await self.member.run(self._before_cycle)
                     inner.cancel_scope.cancel()
                 self._apply_config()
-                await self._join(inheritance, began, rejoining=True)
+                await self._join(inheritance, began)
 
-    async def _join(self, inheritance: Inheritance, began: float, *, rejoining: bool) -> None:
+    async def _join(self, inheritance: Inheritance, began: float) -> None:
         config = self.config
         socket = PatientSocket(self.host.open_socket, config.listen, self.events)
         await socket.try_to_open()
@@ -142,7 +144,7 @@ class Service:
             policy=lambda: self.config.file.contingency,
             life=lambda: self._life,
             began=began,
-            rejoining=rejoining,
+            resumes_s=self._next_config_s,
         )
         self.task_logs = TaskLogs(config.fleet, self.member.node, self.state.ledger)
         fleet = config.fleet
@@ -164,19 +166,22 @@ class Service:
         """Take up any new configuration. False if the network must be set up anew for it."""
         self._report_damage()
         before = self.config
-        self.config = (self.reloaded or before).at(start_s)
+        after = (self.reloaded or before).at(start_s)
         self.reloaded = None
-        if self.config is before:
+        if after is before:
             return True
+        self._next_config = after
+        self._next_config_s = start_s
         old, new = (
-            (c.fleet.digest, c.listen, c.node_config(durable=True)) for c in (before, self.config)
+            (c.fleet.digest, c.listen, c.node_config(durable=True)) for c in (before, after)
         )
         if old == new:
             self._apply_config()
         return old == new
 
     def _apply_config(self) -> None:
-        config = self.config
+        config = self._next_config
+        self.config = config
         self.state.products.quota_bytes = config.file.quota_bytes
         self._programs.use(config.file, config.fleet)
         self._stamps = stamps_of(config.file, config.fleet)

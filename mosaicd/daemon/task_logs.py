@@ -93,5 +93,5 @@ class TaskLogs:
         payload = [codec.pack(message)]
         try:
             await self._node.send(node, SERVICE, payload, lifetime_s=_LIFETIME_S, priority=1)
-        except StoreFull:
+        except (StoreFull, trio.ClosedResourceError):
             return  # as above

@@ -276,8 +276,7 @@ def progress(trace: Trace) -> Iterator[str]:
         needed_s = max(alone_s(fleet, agent, fleet.capability(level)) for level in levels)
         if needed_s > fleet.timing.horizon_s + 1e-9:
             continue  # it was never able to; `mosaicctl check` says so
-        # Where cycles overlap, setting the network up anew costs one of them.
-        own = [f for f in own if f.kind in _OWN_FAULTS or (f.kind == "reload" and offset_s)]
+        own = [fault for fault in own if fault.kind in _OWN_FAULTS]
         for cycle in range(trace.cycles_ended - span + 1):
             until_s = (cycle + span) * period_s + offset_s
             if any(_disturbs(fault, cycle * period_s, until_s, period_s) for fault in own):
