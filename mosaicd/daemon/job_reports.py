@@ -6,7 +6,6 @@ from itertools import islice
 
 import msgspec
 
-from mosaicd.consensus.problem import alone_s, longest_unpaused_s
 from mosaicd.consensus.world import Job
 from mosaicd.daemon.service import Service
 from mosaicd.daemon.stamps import differ
@@ -236,27 +235,18 @@ def blocked_tasks(service: Service) -> Blocked:
         spec = pipeline.tasks[task]
         hindrances = dispatcher.placement.hindrances(pipeline, spec)
         is_own = context.places(name, spec, context.me) == (context.me,)
+        is_pinned_here = is_own and context.pinned(name, spec, context.me)
         if all(hindrances.values()):
             causes = "; ".join(f"{a} {why}" for a, why in islice(hindrances.items(), _MAX_SHOWN))
             reason = f"no agent can run {task} now: {causes}. Mend that, or cancel the job"
             blocked[name, task] = job, reason
-        elif is_own and _never_fits(service, spec, pipeline):
+        elif is_pinned_here and dispatcher.unpaused.never_fits(name, spec):
             reason = (
                 f"{task} is pinned, so it cannot be paused, and it is too long to fit beside "
                 'required work. Give it runs_on = "any", or add a processor'
             )
             blocked[name, task] = job, reason
     return blocked
-
-
-def _never_fits(service: Service, spec: TaskSpec, pipeline: Pipeline) -> bool:
-    setup = service.driver.setup
-    dispatcher = service.driver.dispatcher
-    if not dispatcher.context.pinned(pipeline.name, spec, setup.me.name):
-        return False
-    required_s = alone_s(setup.fleet, setup.me, setup.capability)
-    longest_s = longest_unpaused_s(setup.fleet, setup.me, setup.processors, spec, required_s)
-    return dispatcher.options.alone_s(pipeline, spec) > longest_s
 
 
 def _failing(dispatcher: Dispatcher) -> Iterator[str]:

@@ -28,7 +28,7 @@ from mosaicd.fleet.model import CPU, Pipeline, TaskSpec
 _SHAKEN_CYCLES = 4  # how long a stalled transfer counts against the links
 _SCATTER = 0.06  # a spread beyond this share of a task's time, and half a step, upsets plans
 _MIN_RUNS = 2
-_IN_USE_CYCLES = 20  # a submitted task that has not run here for longer leaves the record
+_IN_USE_CYCLES = 20  # a task that has not run here for longer may leave the record
 _TIME_ERROR = 0.1  # a learned time or size replaces the declared one if they differ by this share
 _SIZE_ERROR = 0.25
 
@@ -124,10 +124,11 @@ class Recorder:
             runs, ran_at = self._runs.get(number, (learned.runs, -math.inf))
             ran_at = now if runs != learned.runs else ran_at
             self._runs[number] = learned.runs, ran_at
-            in_use = (
-                pipeline.per_cycle or now - ran_at < _IN_USE_CYCLES * self._fleet.timing.period_s
-            )
-            if learned.runs < _MIN_RUNS or not in_use:
+            in_use = now - ran_at < _IN_USE_CYCLES * self._fleet.timing.period_s
+            # Optional work that plans leave out for being slow would never get to show otherwise.
+            may_be_shunned = not pipeline.required and learned.mean_s > learned.declared_s
+            expires = pipeline.submitted or may_be_shunned
+            if learned.runs < _MIN_RUNS or (expires and not in_use):
                 continue
             size = learned.product_bytes or 0
             declared_bytes = spec.product_bits / 8

@@ -31,8 +31,10 @@ from mosaicd.dispatch.submitted.orders import Orders
 from mosaicd.dispatch.submitted.owner import OwnJobs
 from mosaicd.dispatch.submitted.placement import Placement
 from mosaicd.dispatch.submitted.relay import Relay
+from mosaicd.dispatch.submitted.retrials import Retrials
 from mosaicd.dispatch.submitted.streams import Streams
 from mosaicd.dispatch.submitted.turns import Turns
+from mosaicd.dispatch.submitted.unpaused import UnpausedRuns
 from mosaicd.dispatch.values import Setup
 
 
@@ -50,14 +52,16 @@ class Dispatcher:
         self.helpers = helpers = Helpers(context, relay)
         self.orders = orders = Orders(context, helpers)
         self.jobs = jobs = OwnJobs(context, processors, blame, orders)
-        self.options = options = Options(context, processors, estimates, orders, self._clear_until)
+        self.unpaused = unpaused = UnpausedRuns(context, estimates, self._clear_until)
+        self.options = options = Options(context, processors, estimates, orders, unpaused)
         self._turns = turns = Turns(context, jobs.queues)
-        placement = Placement(context, options, helpers, orders, blame, turns, jobs.blobs)
+        retrials = Retrials(context, estimates)
+        placement = Placement(context, options, helpers, orders, blame, turns, retrials, jobs.blobs)
         self.placement = placement
         self._attempts = Attempts(
             context, jobs, placement, options, processors, helpers, orders, estimates, blame
         )
-        self.errands = errands = Errands(context, processors, estimates, self._clear_until)
+        self.errands = errands = Errands(context, processors, estimates, unpaused)
         self.adverts = Adverts(context, relay, processors, errands, jobs.queues, options, turns)
         self._streams = Streams(context)
 
@@ -84,6 +88,8 @@ class Dispatcher:
         match stimulus:
             case stimuli.RunEnded():
                 self._on_run_ended(stimulus)
+            case stimuli.RunLoading(run, is_loading):
+                self.processors.note_loading(run, is_loading)
             case stimuli.Heard(sender, message):
                 try:
                     self._on_heard(sender, message)

@@ -10,6 +10,7 @@ MAX_ENTRIES = 4096
 _MEMORY = 5  # runs: the newest counts for a fifth
 _OUTLIER = 3  # one run moves the mean as if it took at most this many times as long
 _COLD = 1.25  # a first run this much slower than the second is put down to cold caches
+_CONVINCING_RUNS = 3
 _UNTIMED_PATIENCE_S = 30.0
 _UNTRIED_FACTOR = 0.5  # with nothing declared, an untried agent is hoped to be twice as fast
 
@@ -26,6 +27,7 @@ class Learned(msgspec.Struct, array_like=True):
     longest_s: float = 0
     product_bytes: float | None = None
     runs: int = 0
+    shortest_s: float | None = None
 
 
 class Estimates:
@@ -53,6 +55,15 @@ class Estimates:
         if not spec.timed:
             factor *= _UNTRIED_FACTOR
         return spec.time_s[kind] * factor
+
+    def least_s(self, pipeline: str, spec: TaskSpec, agent: str, kind: str) -> float:
+        """Its shortest run on an agent. The declared time counts as one, until it has had a few."""
+        entry = self.find(pipeline, spec, agent, kind)
+        if entry is None or entry.shortest_s is None:
+            return min(spec.time_s[kind], self.time_s(pipeline, spec, agent, kind))
+        if entry.runs < _CONVINCING_RUNS:
+            return min(spec.time_s[kind], entry.shortest_s)
+        return entry.shortest_s
 
     def spread_s(self, pipeline: str, spec: TaskSpec, agent: str, kind: str) -> float:
         entry = self.find(pipeline, spec, agent, kind)
@@ -95,6 +106,7 @@ class Estimates:
         entry.runs += 1
         weight = 1 / min(entry.runs, _MEMORY)
         entry.longest_s = max(entry.longest_s, ran_s)
+        entry.shortest_s = ran_s if entry.shortest_s is None else min(entry.shortest_s, ran_s)
         if entry.runs == 2 and entry.mean_s > _COLD * ran_s:
             weight = 1
         elif entry.runs > 1:

@@ -13,6 +13,7 @@ from mosaicd.fleet.model import CPU
 from mosaicd.fleet.units import show_time
 
 MAX_YIELDED = 8  # overdue runs that are paused at once; each still holds its memory
+MAX_LOAD_S = 600.0  # after which an import is taken to hang
 _CLAIM_MEMORY_S = 5.0
 _YIELD_FACTOR = 4  # an overdue run waits this many times as long as it has run, then has a turn
 
@@ -45,6 +46,7 @@ class TaskRun(Tracked):
     timed_out: bool = False
     since: float = 0  # its last start, pause or resumption
     earlier_s: float = 0  # running time before `since`
+    loading_s: float = 0  # spent on an import, which says nothing of the task. At most, until known
 
     @property
     def standing(self) -> Rank:
@@ -52,6 +54,9 @@ class TaskRun(Tracked):
 
     def ran_s(self, now: float) -> float:
         return self.earlier_s + (now - self.since if self.state is RUNNING else 0)
+
+    def worked_s(self, now: float) -> float:
+        return max(0, self.ran_s(now) - self.loading_s)
 
     def left_s(self, now: float) -> float:
         """A guess. One that is past its estimate is taken to need half of the excess again."""
@@ -97,6 +102,10 @@ class Processors:
         self.runs[run.number] = run
         self._context.do(instruction)
 
+    def note_loading(self, number: int, is_loading: bool) -> None:
+        if run := self.runs.get(number):
+            run.loading_s = MAX_LOAD_S if is_loading else run.ran_s(self._context.now)
+
     def release(self, run: TaskRun, state: TaskState) -> None:
         """The run has ended. Its running time is final."""
         run.earlier_s = run.ran_s(self._context.now)
@@ -131,9 +140,9 @@ class Processors:
         for run in self.runs.values():
             if now >= self._standing_changes_at(run):
                 run.overdue = not run.overdue
-                run.patience_s = 1.5 * run.ran_s(now)
+                run.patience_s = 1.5 * run.worked_s(now)
             if now >= self._limit_at(run):
-                reason = f"it ran past its limit of {show_time(run.limit_s)}"
+                reason = f"it ran past its limit of {show_time(run.limit_s)}, which `timeout` sets"
                 self._context.do(TimeOutRun(run.number, reason))
                 run.timed_out = True
 
@@ -172,11 +181,12 @@ class Processors:
     def _limit_at(self, run: TaskRun) -> float:
         if run.state is not RUNNING or run.timed_out:
             return math.inf
-        return run.since + run.limit_s - run.earlier_s
+        excused_s = 0 if run.rank is Rank.PLANNED else run.loading_s  # a plan cannot wait
+        return run.since + run.limit_s + excused_s - run.earlier_s
 
     def _standing_changes_at(self, run: TaskRun) -> float:
         if run.state is RUNNING and not run.overdue:
-            return run.since + run.patience_s - run.earlier_s
+            return run.since + run.patience_s + run.loading_s - run.earlier_s
         if run.state is PAUSED and run.overdue:
             return run.since + _YIELD_FACTOR * run.earlier_s
         return math.inf

@@ -33,13 +33,20 @@ class Heard:
 
 
 @dataclass(frozen=True)
+class RunLoading:
+    """A run has begun to wait for its function's import, or that is over."""
+
+    run: int
+    is_loading: bool
+
+
+@dataclass(frozen=True)
 class RunEnded:
     run: int
     product: Blob | None = None
     failure: str = ""
     output: str = ""  # the end of what a run that failed had printed
     lost_input: str = ""  # it never began, as this input was gone or had changed on disk
-    loading_s: float = 0  # spent waiting for a new worker, which says nothing of the next run
 
     @property
     def account(self) -> str:
@@ -185,6 +192,7 @@ Stimulus = (
     | NeighboursChanged
     | RatesChanged
     | Heard
+    | RunLoading
     | RunEnded
     | Departed
     | BlobDamaged

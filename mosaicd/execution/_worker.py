@@ -11,11 +11,37 @@ import os
 import socket
 import sys
 import traceback
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+
+_MAX_CHARACTERS = 200
 
 
 def _cooked(raw: str) -> str:
     return os.fsdecode(raw.encode("latin-1"))
+
+
+def _takes_parameters(function: Callable[..., object]) -> bool:
+    try:
+        return "parameters" in inspect.signature(function).parameters
+    except (ValueError, TypeError):  # compiled code may have no signature
+        return False
+
+
+def _call(function: Callable[[], object]) -> str:
+    """Returns why it failed, if it did."""
+    try:
+        if inspect.iscoroutine(returned := function()):
+            import asyncio  # imported late, as it is slow and seldom needed
+
+            asyncio.run(returned)
+    except SystemExit as ending:
+        return f"it exited with {ending.code}"[:_MAX_CHARACTERS] if ending.code else ""
+    except Exception as error:  # noqa: BLE001  (the user's function may raise anything)
+        traceback.print_exc()
+        return f"{type(error).__name__}: {error}"[:_MAX_CHARACTERS]
+    return ""
 
 
 def main() -> None:
@@ -27,9 +53,8 @@ def main() -> None:
     sys.path.insert(0, str(Path.cwd()))
     module, name = sys.argv[2].split(":")
     function = getattr(importlib.import_module(module), name)
-    takes_parameters = inspect.isfunction(function) and (
-        "parameters" in inspect.signature(function).parameters
-    )
+    takes_parameters = _takes_parameters(function)
+    folder = Path.cwd()
     channel.sendall(b"\n")
     variables: dict[str, str] = {}
     for line in channel.makefile():
@@ -40,12 +65,8 @@ def main() -> None:
         os.environ.update(variables)
         inputs = {task: Path(_cooked(path)) for task, path in request["inputs"].items()}
         more = {"parameters": request["parameters"]} if takes_parameters else {}
-        failure = ""
-        try:
-            function(inputs, Path(_cooked(request["output"])), **more)
-        except Exception as error:  # noqa: BLE001  (the user's function may raise anything)
-            traceback.print_exc()
-            failure = f"{type(error).__name__}: {error}"[:200]
+        os.chdir(folder)
+        failure = _call(partial(function, inputs, Path(_cooked(request["output"])), **more))
         channel.sendall(json.dumps(failure).encode() + b"\n")
 
 

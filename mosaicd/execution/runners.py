@@ -66,7 +66,8 @@ class Call:
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
     log: bytearray = field(default_factory=bytearray)
     brake: Brake = field(default_factory=Brake)
-    on_loaded: Callable[[], None] = lambda: None  # called if its function had to be imported
+    # Told when it begins to wait for its function's import, and when that is over.
+    on_loading: Callable[[bool], None] = lambda is_loading: None
 
     def parameter_texts(self) -> dict[str, str]:
         """Each reaches the program as UTF-8, whatever the daemon's locale."""
@@ -126,15 +127,10 @@ class Programs:
         self._file = file
         for pool in self._pools.values():
             pool.close()
-        real = {name: p for name, p in file.programs.items() if p.command or p.function}
-        sizes = dict.fromkeys((program.function for program in real.values()), 0)
-        for _, spec in runnable(file, fleet):
-            if program := real.get(spec.name):
-                slots = min(file.processors[kind] // count for kind, count in spec.uses.items())
-                sizes[program.function] = max(sizes[program.function], min(slots, MAX_WARM))
+        folder = file.path.parent
         self._pools = {
-            function: Pool(self._nursery, file.path.parent, function, size, file.stop_grace_s)
-            for function, size in sizes.items()
+            function: Pool(self._nursery, folder, function, size, file.stop_grace_s)
+            for function, size in _pool_sizes(file, fleet).items()
         }
 
     async def __call__(self, call: Call) -> None:
@@ -175,6 +171,20 @@ class Programs:
             raise RunFailed(failure)
 
 
+def _pool_sizes(file: AgentFile, fleet: Fleet) -> dict[str, int]:
+    """By function, with "" for all commands."""
+    real = {name: p for name, p in file.programs.items() if p.command or p.function}
+    planned = dict.fromkeys((program.function for program in real.values()), 0)
+    submitted = dict(planned)
+    for pipeline, spec in runnable(file, fleet):
+        if program := real.get(spec.name):
+            # A paused run keeps its worker, and the plan that paused it cannot wait for an import.
+            sizes = submitted if program.function and pipeline.submitted else planned
+            slots = min(file.processors[kind] // count for kind, count in spec.uses.items())
+            sizes[program.function] = max(sizes[program.function], slots)
+    return {name: min(planned[name] + submitted[name], MAX_WARM) for name in planned}
+
+
 async def _run_command(worker: Worker, call: Call, program: Program, folder: Path) -> str:
     """Returns why it failed, if it did."""
     values = {f"input:{task}": str(path) for task, path in call.inputs.items()}
@@ -200,9 +210,10 @@ async def _call_function(worker: Worker, call: Call) -> tuple[str, bool]:
     with call.brake.acting_on(worker.guard.set_paused):
         with contextlib.suppress(ConnectionError):
             if not worker.loaded:
+                call.on_loading(True)
                 await trio.lowlevel.wait_readable(worker.channel)
                 worker.loaded = bool(worker.channel.recv(1))
-                call.on_loaded()
+                call.on_loading(False)
             if reply := await _exchange(worker, json.dumps(request).encode() + b"\n"):
                 return json.loads(reply).encode(errors="replace").decode(), True
         return f"its worker ended with {describe_exit(await worker.guard.wait())}", False

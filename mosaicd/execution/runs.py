@@ -11,7 +11,7 @@ import trio
 
 from mosaicd import folders
 from mosaicd.dispatch.instructions import SaveErrand, SaveJob, StartRun, StopRun
-from mosaicd.dispatch.stimuli import RunEnded
+from mosaicd.dispatch.stimuli import RunEnded, RunLoading
 from mosaicd.dispatch.values import Blob
 from mosaicd.events import TaskCancelled, TaskDone, TaskFailed, TaskStarted
 from mosaicd.execution.blobs import BlobLost, BlobStore
@@ -34,7 +34,6 @@ class _Active:
     folder: Path  # holds the run's inputs and output, and whatever else it leaves beside them
     began_at: float
     paused_at: float | None = None
-    loading_s: float = 0
     scope: trio.CancelScope = field(default_factory=trio.CancelScope)
     brake: Brake = field(default_factory=Brake)
     log: bytearray = field(default_factory=bytearray)
@@ -50,9 +49,6 @@ class _Active:
 
     def ran_s(self, now: float) -> float:
         return (now if self.paused_at is None else self.paused_at) - self.began_at
-
-    def note_loaded(self) -> None:
-        self.loading_s = self.ran_s(trio.current_time())
 
     def facts(self, now: float) -> tuple[float, float, str]:
         """How long it has run, how long it should have, and what it printed."""
@@ -143,7 +139,7 @@ class TaskRunner:
         run = active.order.run
         try:
             product = await self._perform(active)
-            return RunEnded(run, product, loading_s=active.loading_s)
+            return RunEnded(run, product)
         except _InputLost as lost:
             return RunEnded(
                 run, failure=f"its input {lost} has changed on disk", lost_input=str(lost)
@@ -192,7 +188,7 @@ class TaskRunner:
             parameters=order.parameters or active.pipeline.parameters,
             log=active.log,
             brake=active.brake,
-            on_loaded=active.note_loaded,
+            on_loading=lambda is_loading: self._inbox.put(RunLoading(order.run, is_loading)),
         )
         await self._runner(call)
         return await self._store(active, await self._collect(active, output))

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import trio
 
+from mosaicd.dispatch.processors import MAX_LOAD_S
 from mosaicd.execution.processes import Guarded, keep_end, open_guard
 
 _WORKER = str(Path(__file__).with_name("_worker.py"))
 _MAX_READS = 32  # in one go, so that a task that never stops printing holds nothing up
-_MAX_LOAD_S = 600.0  # after which an import is taken to hang
 
 
 @dataclass(eq=False)
@@ -31,7 +31,7 @@ class Worker:
     loaded: bool = False  # its function has been imported
 
     def may_yet_load(self) -> bool:
-        return not self.loaded and trio.current_time() < self.started_at + _MAX_LOAD_S
+        return not self.loaded and trio.current_time() < self.started_at + MAX_LOAD_S
 
     def read_output(self) -> bool:
         """Take in what it has printed so far. Returns whether more may come."""
@@ -47,7 +47,7 @@ class Worker:
 
 
 class Pool:
-    """Keeps `size` workers. It grows past that only while tasks are paused."""
+    """Keeps `size` workers. It grows for runs that are paused, and then keeps up to twice that."""
 
     def __init__(
         self, nursery: trio.Nursery, folder: Path, function: str, size: int, grace_s: float
@@ -69,7 +69,6 @@ class Pool:
             if not self._idle:
                 await self._starting[0].wait()
                 continue
-            self._idle.sort(key=lambda worker: worker.served)  # a new one may still be loading
             worker = self._idle.pop()
             # One whose function failed to load is used, since its output says why.
             died_idle = self._function and worker.served and worker.guard.poll() is not None
@@ -81,10 +80,10 @@ class Pool:
         return fresh
 
     def give_back(self, worker: Worker) -> None:
-        if self._count > self._size:
-            self.retire(worker)
-        else:
-            self._idle.append(worker)
+        self._idle.append(worker)
+        self._idle.sort(key=lambda worker: worker.served)  # a new one may still be loading
+        if len(self._idle) > 2 * self._size:
+            self.retire(self._idle.pop(0))
 
     def retire(self, worker: Worker) -> None:
         """End it and whatever it is running."""

@@ -98,7 +98,8 @@ def test_tries_and_timeout_are_the_limits():
     rig.cut = {"rover2"}
     rig.behaviour = lambda agent, order: (math.inf, "")
     job = rig.submit("p")
-    assert rig.finish(job)[0].reason == "x failed on rover1: it ran past its limit of 5 s"
+    reason = "x failed on rover1: it ran past its limit of 5 s, which `timeout` sets"
+    assert rig.finish(job)[0].reason == reason
     assert rig.places(job) == ["rover1"]
 
 
@@ -295,3 +296,29 @@ def test_only_a_function_that_lost_its_race_goes_on(functions, first_call_s, end
     rig.run(600, until=lambda: not rig.runs)
     assert rig.now - ended_at == pytest.approx(runs_for_s, abs=2)
     assert not list(rig.dispatchers["base"].errands)
+
+
+def test_an_import_makes_a_run_neither_overdue_nor_late_nor_slow():
+    rig = Rig(fleet_with({"own": {"tasks": {"x": task(runs_on="owner", timeout="5s")}}}))
+    rig.behaviour = lambda agent, order: (31, "")
+    job = rig.submit("own")
+    dispatcher = rig.dispatchers["rover1"]
+    (run,) = dispatcher.processors.runs.values()
+    rig.tell("rover1", stimuli.RunLoading(run.number, True))
+    rig.run(30)
+    rig.tell("rover1", stimuli.RunLoading(run.number, False))
+    assert rig.finish(job)[0].ending == "done"
+    assert not run.overdue
+    assert [entry.mean_s for entry in dispatcher.estimates.learned()] == [pytest.approx(1)]
+
+
+def test_a_pinned_task_is_held_back_for_good_only_once_it_has_been_too_long_three_times():
+    rig = Rig(fleet_with(REQUIRED | {"own": {"tasks": {"x": task(runs_on="owner", timeout="1h")}}}))
+    rig.behaviour = lambda agent, order: (100, "")
+    unpaused = rig.dispatchers["rover1"].unpaused
+    spec = rig.fleet.pipelines["own"].tasks["x"]
+    for _ in range(3):
+        assert not unpaused.never_fits("own", spec)
+        rig.tell("rover1", stimuli.ExecuteExpected(rig.now + 2))
+        assert rig.finish(rig.submit("own"))[0].ending == "done"
+    assert unpaused.never_fits("own", spec)

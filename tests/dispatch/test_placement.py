@@ -284,3 +284,35 @@ def test_a_camera_that_keeps_one_frame_never_gets_a_stale_result():
     done = [ending.ticket.job for ending in endings if ending.ending == "done"]
     assert len(done) > 100 and max(map(rig.took_s, done)) < 3
     assert {ending.reason for ending in endings} == {"", "a newer job took its place"}
+
+
+def one_by_one(rig, count, pipeline="detect"):
+    jobs = []
+    for _ in range(count):
+        jobs.append(rig.submit(pipeline))
+        rig.finish(jobs[-1])
+    return jobs
+
+
+QUICK_ROVER = {"look": {"tasks": {"find": task(rover="0.6s", base="1s")}}}
+
+
+def test_shares_take_no_job_from_an_idle_board_that_is_sooner():
+    rig = Rig(fleet_with(QUICK_ROVER), links={("rover1", "base"), ("base", "rover1")})
+    shares = {("look", 0, "find"): {"rover1": 0.3, "base": 0.7}}
+    loads = {("rover1", "cpu"): Load(0.2, 0.2), ("base", "cpu"): Load(0.2, 0.2)}
+    rig.tell("rover1", stimuli.SharesAdvised(shares, math.inf, loads))
+    assert max(map(rig.took_s, one_by_one(rig, 10, "look"))) < 0.65
+
+
+@pytest.mark.parametrize(("recovers", "runs_here"), [(True, range(40, 61)), (False, range(1, 6))])
+def test_a_board_that_was_slow_for_a_while_is_tried_again(recovers, runs_here):
+    rig = Rig(fleet_with(QUICK_ROVER), links={("rover1", "base"), ("base", "rover1")})
+    one_by_one(rig, 5, "look")
+    rig.behaviour = lambda agent, order: (10 if agent == "rover1" else 1, "")
+    assert rig.took_s(one_by_one(rig, 5, "look")[-1]) == pytest.approx(1, abs=0.05)
+    if recovers:
+        rig.behaviour = lambda agent, order: (1, "")
+    jobs = one_by_one(rig, 60, "look")
+    assert sum("rover1" in rig.places(job) for job in jobs) in runs_here
+    assert rig.took_s(jobs[-1]) == pytest.approx(0.6 if recovers else 1, abs=0.05)

@@ -1,6 +1,5 @@
 import os
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import pytest
@@ -229,9 +228,9 @@ async def test_only_a_run_that_waits_for_an_import_says_so(tmp_path, nursery):
     (tmp_path / "mine.py").write_text("def work(inputs, output):\n    pass\n")
     programs = programs_for(tmp_path, nursery, {"function": "mine:work"})
     loads = []
-    for number in range(3):
-        await programs(replace(call(tmp_path), on_loaded=partial(loads.append, number)))
-    assert loads == [0]
+    for _ in range(3):
+        await programs(replace(call(tmp_path), on_loading=loads.append))
+    assert loads == [True, False]
 
 
 SLOW_IMPORT = """
@@ -250,7 +249,7 @@ def work(inputs, output):
 async def test_a_slow_import_outlasts_a_run_that_is_stopped(
     tmp_path, nursery, monkeypatch, paused, max_load_s, imports
 ):
-    monkeypatch.setattr("mosaicd.execution.workers._MAX_LOAD_S", max_load_s)
+    monkeypatch.setattr("mosaicd.execution.workers.MAX_LOAD_S", max_load_s)
     (tmp_path / "mine.py").write_text(SLOW_IMPORT)
     programs = programs_for(tmp_path, nursery, {"function": "mine:work"})
     await until(written(tmp_path / "imports"))
@@ -285,3 +284,44 @@ async def take_and_give_back(pool):
     worker = await pool.take()
     pool.give_back(worker)
     return worker
+
+
+UNUSUAL = """
+import functools, os, sys
+def plain(inputs, output, parameters=None):
+    output.write_text(parameters["word"] + str(os.path.exists("mine.py")))
+    os.chdir("/")
+class Model:
+    def __call__(self, inputs, output, parameters=None):
+        plain(inputs, output, parameters)
+async def awaited(inputs, output, parameters):
+    plain(inputs, output, parameters)
+def exits(inputs, output, parameters):
+    plain(inputs, output, parameters)
+    sys.exit(0)
+def gives_up(inputs, output):
+    sys.exit("bad input")
+instance, method, curried = Model(), Model().__call__, functools.partial(plain)
+"""
+
+
+@pytest.mark.parametrize("name", ["instance", "method", "curried", "awaited", "exits"])
+async def test_any_callable_gets_its_parameters_and_its_folder(tmp_path, nursery, name):
+    (tmp_path / "mine.py").write_text(UNUSUAL)
+    programs = programs_for(tmp_path, nursery, {"function": f"mine:{name}"})
+    for word in ("one", "two"):
+        await programs(replace(call(tmp_path), parameters={"word": word}))
+        assert (tmp_path / "out").read_text() == f"{word}True"
+
+
+async def test_a_function_that_exits_with_a_message_has_failed(tmp_path, nursery):
+    (tmp_path / "mine.py").write_text(UNUSUAL)
+    with pytest.raises(RunFailed, match="it exited with bad input"):
+        await programs_for(tmp_path, nursery, {"function": "mine:gives_up"})(call(tmp_path))
+
+
+async def test_calls_beside_a_paused_run_share_one_warm_worker(tmp_path, nursery):
+    (tmp_path / "mine.py").write_text(FUNCTIONS)
+    pool = Pool(nursery, tmp_path, "mine:work", 1, 0)
+    await pool.take()
+    assert await take_and_give_back(pool) is await take_and_give_back(pool)

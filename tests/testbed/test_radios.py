@@ -1,7 +1,10 @@
 """How plans cope with links that fade, times that scatter, and boards that can do more."""
 
+from dataclasses import replace
+
+from mosaicd.execution import runners
 from tests.support import done_tasks, events
-from tests.testbed.support import CHEAP, play
+from tests.testbed.support import CHEAP, play, play_pair
 
 AGENTS = {"base": {"at": [0, 0]}, "rover1": {"at": [4, 0]}}
 ZONE = {"kind": "science", "at": [4, 0], "radius": "1m"}
@@ -105,3 +108,18 @@ def test_four_processors_on_a_busy_base_earn_twice_the_reward():
         assert report["summary"]["violations"] == []
         rewards.append(report["summary"]["reward"])
     assert rewards[1] >= 2 * rewards[0] > 0, rewards
+
+
+def test_optional_work_that_was_too_slow_for_plans_gets_another_try(monkeypatch):
+    monkeypatch.setattr("mosaicd.daemon.recorder._IN_USE_CYCLES", 3)
+    simulate = runners.simulate
+
+    async def slow_at_first(call):
+        await simulate(replace(call, time_s=30.0) if call.job.cycle < 2 else call)
+
+    monkeypatch.setattr(runners, "simulate", slow_at_first)
+    task = {"time": "26s", "timeout": "1min", "reward": 5}
+    trace = play_pair({"tasks": {"x": task}}, cycles=8, cycle={"execute": "32s", "slack": "4s"})
+    cycles = [done["cycle"] for done in events(trace, "task_done", task="x")]
+    assert cycles[:2] == [0, 1]
+    assert 4 <= cycles[2] <= 6

@@ -81,7 +81,7 @@ class Follower:
         agenda.complete(entry)
         about = step.job.pipeline, agenda.spec(step), setup.me.name, setup.me.kind
         if setup.me.kind in about[1].time_s:
-            ran_s = max(0, run.earlier_s - ended.loading_s) / setup.capability.time
+            ran_s = run.worked_s(self._context.now) / setup.capability.time
             self._estimates.observe(*about, ran_s, ended.product.size)
 
     def on_product(self, arrived: ProductArrived) -> None:

@@ -23,7 +23,7 @@ from mosaicd.fleet.model import Pipeline, TaskSpec
 
 _REFUSED_S = 2.0  # how long a helper that refused a task is left alone
 _REFUSED_AIR_SHARE = 0.05  # and the most of the link that asking again may take
-_RACE = "it was raced against another agent, to measure the helper"
+_RACE = "it was raced against another agent, to measure the two"
 
 
 class Attempts:
@@ -194,7 +194,7 @@ class Attempts:
         context = self._context
         setup = context.setup
         assert task.run is not None
-        ran_s = task.run.ran_s(context.now)
+        worked_s = task.run.worked_s(context.now)
         if not ended.lost_input:
             job.tell(task.episode(context.me, context.now, ended.failure or "done"))
         task.run = None
@@ -209,7 +209,6 @@ class Attempts:
         spec = pipeline.tasks[task.name]
         if setup.me.kind in spec.time_s:  # a new fleet file may have taken the task from this class
             about = pipeline.name, spec, setup.me.name, setup.me.kind
-            worked_s = max(0, ran_s - ended.loading_s)
             self._estimates.observe(*about, worked_s / setup.capability.time, ended.product.size)
         self._judge_losers(job, task.name, context.me)
         self._jobs.succeed(job, task.name, context.me, ended.product)

@@ -2,7 +2,7 @@
 
 import bisect
 import math
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 
 import msgspec
 
@@ -19,10 +19,11 @@ from mosaicd.dispatch.instructions import (
     holder_of,
 )
 from mosaicd.dispatch.messages import Order, OrderNews, Phase, Release, Reply, Stage
-from mosaicd.dispatch.processors import Processors, TaskRun, Uses
+from mosaicd.dispatch.processors import Processors, TaskRun
 from mosaicd.dispatch.states import DONE, DROPPED, FAILED, PLACED, READY, WAITING
 from mosaicd.dispatch.stimuli import ErrandRestored, OrderArrived, RunEnded
 from mosaicd.dispatch.submitted.errand import Errand, misfit
+from mosaicd.dispatch.submitted.unpaused import UnpausedRuns
 from mosaicd.dispatch.values import Blob, Ticket
 from mosaicd.fleet.model import ANY
 
@@ -45,13 +46,12 @@ class Errands:
         context: Context,
         processors: Processors,
         estimates: Estimates,
-        clear_until: Callable[[Uses], float],
+        unpaused: UnpausedRuns,
     ) -> None:
-        """`clear_until` says until when required work can do without some processors."""
         self._context = context
         self._processors = processors
         self._estimates = estimates
-        self._clear_until = clear_until
+        self._unpaused = unpaused
         self._errands: dict[tuple[str, int], Errand] = {}  # by owner and number
         self._ready: list[Errand] = []  # in turn
         self._replies: dict[bytes, Errand] = {}
@@ -178,7 +178,7 @@ class Errands:
                 continue
             if not self._processors.can_start(uses, errand.rank, errand.order.priority):
                 full.update(uses)
-            elif not errand.pinned or self._fits_unpaused(errand):
+            elif not errand.pinned or self._unpaused.fits_now(errand.job.pipeline, errand.spec):
                 self._run(errand)
 
     def backlog(self, kind: str) -> list[tuple[int, float]]:
@@ -261,9 +261,6 @@ class Errands:
         errand.move(READY)
         bisect.insort(self._ready, errand, key=_turn)
 
-    def _fits_unpaused(self, errand: Errand) -> bool:
-        return self._context.now + self._time_s(errand) <= self._clear_until(errand.spec.uses)
-
     def _time_s(self, errand: Errand) -> float:
         setup = self._context.setup
         about = errand.job.pipeline, errand.spec, setup.me.name, setup.me.kind
@@ -307,7 +304,7 @@ class Errands:
         setup = self._context.setup
         assert errand.run is not None
         spec = errand.spec
-        ran_s = max(0, errand.run.ran_s(self._context.now) - ended.loading_s)
+        ran_s = errand.run.worked_s(self._context.now)
         errand.run = None
         if errand.needless:
             self._drop(errand, _UNWANTED)

@@ -15,6 +15,8 @@ from mosaicd.dispatch.values import Neighbour, Stamp
 
 SILENT_POLLS = 4  # unanswered in a row
 MAX_HELD = 256  # digests remembered for each helper
+PROBE_GAIN = 0.8  # a place is probed if it might cost this share of the chosen one
+MAX_PROBE_PAUSE_S = 600.0
 FIRST_PROBE_S = 5.0
 _MIN_RETRY_S = 0.08
 _MAX_RETRY_S = 4.0

@@ -1,16 +1,17 @@
 """Where a ready task could run, and when its product would be home from each place."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from mosaicd.dispatch.context import Context
 from mosaicd.dispatch.estimates import Estimates
 from mosaicd.dispatch.messages import MAX_ASKED, Phase
-from mosaicd.dispatch.processors import Processors, Rank, Uses, book
+from mosaicd.dispatch.processors import Processors, Rank, book
 from mosaicd.dispatch.submitted.helpers import Helper
 from mosaicd.dispatch.submitted.open_order import Doubt, OrderEstimate
 from mosaicd.dispatch.submitted.orders import LETTER_BYTES, Orders
+from mosaicd.dispatch.submitted.unpaused import UnpausedRuns
 from mosaicd.dispatch.values import Blob, Ticket
 from mosaicd.fleet.model import ANY, RESULT, Pipeline, TaskSpec
 
@@ -46,14 +47,13 @@ class Options:
         processors: Processors,
         estimates: Estimates,
         orders: Orders,
-        clear_until: Callable[[Uses], float],
+        unpaused: UnpausedRuns,
     ) -> None:
-        """`clear_until` says until when required work can do without some processors."""
         self._context = context
         self._processors = processors
         self._estimates = estimates
         self._orders = orders
-        self._clear_until = clear_until
+        self._unpaused = unpaused
 
     def runs_here(self, spec: TaskSpec) -> bool:
         me = self._context.setup.me
@@ -127,16 +127,11 @@ class Options:
             waits_s = (processors.free_in_s(k, Rank.OWN)[n - 1] for k, n in spec.uses.items())
             wait_s = max(waits_s)
         elif context.pinned(pipeline.name, spec, context.me):
-            is_open = self.fits_unpaused(pipeline, spec)
+            is_open = self._unpaused.fits_now(pipeline.name, spec)
         cost_s = wait_s + run_s + self.energy_s(spec) + rest_s
         return Option(
             context.me, (spec.name,), cost_s, run_s / processors.slots(spec.uses), is_open
         )
-
-    def fits_unpaused(self, pipeline: Pipeline, spec: TaskSpec) -> bool:
-        """Whether a pinned task that starts now should end before required work must start."""
-        ends_at = self._context.now + self.alone_s(pipeline, spec)
-        return ends_at <= self._clear_until(spec.uses)
 
     def away(
         self,

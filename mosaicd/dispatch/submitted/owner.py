@@ -93,7 +93,7 @@ class OwnJobs:
                 task.move(DONE)
         for spec in left:
             if spec.name in pipeline.inputs:
-                self.stranded[name] = f"its input {spec.name} is not here"
+                self.stranded[name] = f'its "{spec.name}" is not here'
                 continue
             task = job.tasks.setdefault(spec.name, OwnTask(spec.name))
             if task.state is DONE:

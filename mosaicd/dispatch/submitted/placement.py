@@ -10,17 +10,16 @@ from dataclasses import dataclass, replace
 
 from mosaicd.dispatch.blame import Blame
 from mosaicd.dispatch.context import Context
-from mosaicd.dispatch.submitted.helpers import FIRST_PROBE_S, Helpers
+from mosaicd.dispatch.submitted.helpers import FIRST_PROBE_S, MAX_PROBE_PAUSE_S, PROBE_GAIN, Helpers
 from mosaicd.dispatch.submitted.jobs import Lane
 from mosaicd.dispatch.submitted.options import Option, Options
 from mosaicd.dispatch.submitted.orders import Orders
+from mosaicd.dispatch.submitted.retrials import Retrials
 from mosaicd.dispatch.submitted.turns import Turns
 from mosaicd.dispatch.values import Blob, Ticket
 from mosaicd.fleet.model import ANY, Pipeline, TaskSpec
 
 MIN_OFFLOADED_S = 0.02  # sending a quicker task costs its owner about as much as running it
-_PROBE_GAIN = 0.8  # a helper is probed if it might cost this share of the owner's time
-_MAX_PROBE_PAUSE_S = 600.0
 _RETRY_GAIN = 0.5  # a second try leaves an idle board only for this share of the time, or less
 # After a quiet spell, a job gives adverts this share of its time to come in, up to the limit.
 _HOLD_SHARE = 0.02
@@ -52,6 +51,7 @@ class Placement:
         orders: Orders,
         blame: Blame,
         turns: Turns,
+        retrials: Retrials,
         blobs_of: Callable[[Ticket], Mapping[str, Blob]],
     ) -> None:
         self._context = context
@@ -62,6 +62,7 @@ class Placement:
         self._blobs_of = blobs_of
         self._held_until = -math.inf
         self._turns = turns
+        self._retrials = retrials
 
     def choose(
         self, lane: Lane, queue: Sequence[Ticket], reserved: Collection[str]
@@ -203,19 +204,20 @@ class Placement:
         if chosen.helper:
             chosen.helper.probe_pause_s = FIRST_PROBE_S
             on_trial = self._blame.on_probation(chosen.agent, lane.task)
-            return here if on_trial or chosen.feared_s > here.cost_s else None
+            is_unsure = on_trial or chosen.feared_s > here.cost_s
+            return here if is_unsure or self._retrials.take_turn(lane, here, chosen) else None
         hopeful = [
             option
             for option in options
             if option.helper
-            and option.hoped_s < _PROBE_GAIN * here.cost_s
+            and option.hoped_s < PROBE_GAIN * here.cost_s
             and option.helper.probe_at <= now
             and not self._orders.at(option.helper)
         ]
         probe = min(hopeful, key=lambda option: option.hoped_s, default=None)
         if probe and probe.helper:
             probe.helper.probe_at = now + probe.helper.probe_pause_s + here.cost_s
-            probe.helper.probe_pause_s = min(2 * probe.helper.probe_pause_s, _MAX_PROBE_PAUSE_S)
+            probe.helper.probe_pause_s = min(2 * probe.helper.probe_pause_s, MAX_PROBE_PAUSE_S)
         return probe
 
     def _prefetch(
@@ -233,7 +235,7 @@ class Placement:
                 helper = option.helper
                 if helper is None or not self._orders.must_send(helper, blob):
                     continue
-                if option.without(helper.path.out_s(blob.size)) < _PROBE_GAIN * here.spacing_s:
+                if option.without(helper.path.out_s(blob.size)) < PROBE_GAIN * here.spacing_s:
                     self._orders.send_ahead(helper, ticket, name, blob)
 
     def _why(self, lane: Lane, chosen: Option, options: Sequence[Option], *, behind: bool) -> str:

@@ -14,6 +14,7 @@ _MAX_CREDIT = 5.0  # jobs that an agent can be owed, or be ahead by
 _DUE = 0.5  # of a job: an agent that is owed this much has a turn
 _MAX_LOAD = 0.98  # so that even a full agent takes a job that has nowhere else to go
 _ALONE = 1.1  # all load over its own, below which an owner has a helper to itself
+_WANTED = 0.25  # other owners' load, from which a board is kept for them even from its own jobs
 _MAIN_SHARE = 0.5
 _MUCH_SLOWER = 4  # only then does an owner leave its own board to other streams
 
@@ -117,6 +118,8 @@ class Turns:
         load = self._load(lane, option.agent)
         if load is None:
             return option  # the shares were made without it, so they say nothing against it
+        if option.helper is None and option.open and load.total - load.own < _WANTED:
+            return option  # shares allow for a queue, and there is none
         has_share = self.has_share(lane, ticket, option.agent)
         if has_share and option.helper and option.forecast:
             crowding = load.total / max(load.own, 1e-9)
