@@ -121,7 +121,8 @@ class Recorder:
         now = trio.current_time()
         for pipeline, spec, learned in self._own_lessons():
             number = self._fleet.task_numbers[pipeline.name, spec.name]
-            runs, ran_at = self._runs.get(number, (learned.runs, -math.inf))
+            unknown = learned.runs, -math.inf if pipeline.submitted else now
+            runs, ran_at = self._runs.get(number, unknown)
             ran_at = now if runs != learned.runs else ran_at
             self._runs[number] = learned.runs, ran_at
             in_use = now - ran_at < _IN_USE_CYCLES * self._fleet.timing.period_s

@@ -28,6 +28,7 @@ class Learned(msgspec.Struct, array_like=True):
     product_bytes: float | None = None
     runs: int = 0
     shortest_s: float | None = None
+    latest_s: tuple[float, ...] = ()  # the last few runs
 
 
 class Estimates:
@@ -57,13 +58,12 @@ class Estimates:
         return spec.time_s[kind] * factor
 
     def least_s(self, pipeline: str, spec: TaskSpec, agent: str, kind: str) -> float:
-        """Its shortest run on an agent. The declared time counts as one, until it has had a few."""
+        """The shortest of its last few runs. The declared time stands in for those not yet made."""
         entry = self.find(pipeline, spec, agent, kind)
-        if entry is None or entry.shortest_s is None:
-            return min(spec.time_s[kind], self.time_s(pipeline, spec, agent, kind))
-        if entry.runs < _CONVINCING_RUNS:
-            return min(spec.time_s[kind], entry.shortest_s)
-        return entry.shortest_s
+        latest_s = entry.latest_s if entry else ()
+        if len(latest_s) < _CONVINCING_RUNS:
+            return min((spec.time_s[kind], *latest_s))
+        return min(latest_s)
 
     def spread_s(self, pipeline: str, spec: TaskSpec, agent: str, kind: str) -> float:
         entry = self.find(pipeline, spec, agent, kind)
@@ -107,6 +107,7 @@ class Estimates:
         weight = 1 / min(entry.runs, _MEMORY)
         entry.longest_s = max(entry.longest_s, ran_s)
         entry.shortest_s = ran_s if entry.shortest_s is None else min(entry.shortest_s, ran_s)
+        entry.latest_s = (*entry.latest_s, ran_s)[-_CONVINCING_RUNS:]
         if entry.runs == 2 and entry.mean_s > _COLD * ran_s:
             weight = 1
         elif entry.runs > 1:

@@ -26,7 +26,7 @@ class Rank(IntEnum):
     PLANNED = 0
     OWN = 1  # this agent's submitted jobs, and others' tasks that only it can run
     FAVOUR = 2  # others' tasks that their owners could place elsewhere
-    OVERDUE = 3  # far past its estimate, so it may be hanging
+    OVERDUE = 3  # far past its estimate, so it may be hanging; or needless
 
 
 @dataclass(eq=False)
@@ -181,7 +181,7 @@ class Processors:
     def _limit_at(self, run: TaskRun) -> float:
         if run.state is not RUNNING or run.timed_out:
             return math.inf
-        excused_s = 0 if run.rank is Rank.PLANNED else run.loading_s  # a plan cannot wait
+        excused_s = run.loading_s if run.pausable else 0  # or required work would wait for it
         return run.since + run.limit_s + excused_s - run.earlier_s
 
     def _standing_changes_at(self, run: TaskRun) -> float:
@@ -209,7 +209,7 @@ class Processors:
         def gives_way(run: TaskRun) -> bool:
             if run.state is not RUNNING or not run.pausable or run.standing <= rank:
                 return False
-            if rank is Rank.PLANNED:
+            if rank is Rank.PLANNED or run.rank is Rank.OVERDUE:
                 return True
             return yielded < MAX_YIELDED if run.overdue else run.priority <= priority
 

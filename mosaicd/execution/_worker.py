@@ -55,6 +55,7 @@ def main() -> None:
     function = getattr(importlib.import_module(module), name)
     takes_parameters = _takes_parameters(function)
     folder = Path.cwd()
+    pid = os.getpid()
     channel.sendall(b"\n")
     variables: dict[str, str] = {}
     for line in channel.makefile():
@@ -67,6 +68,8 @@ def main() -> None:
         more = {"parameters": request["parameters"]} if takes_parameters else {}
         os.chdir(folder)
         failure = _call(partial(function, inputs, Path(_cooked(request["output"])), **more))
+        if os.getpid() != pid:  # the function has forked, and only its parent may answer
+            os._exit(bool(failure))
         channel.sendall(json.dumps(failure).encode() + b"\n")
 
 

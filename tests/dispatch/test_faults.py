@@ -299,9 +299,11 @@ def test_only_a_function_that_lost_its_race_goes_on(functions, first_call_s, end
 
 
 def test_an_import_makes_a_run_neither_overdue_nor_late_nor_slow():
-    rig = Rig(fleet_with({"own": {"tasks": {"x": task(runs_on="owner", timeout="5s")}}}))
+    rig = Rig(fleet_with({"own": {"tasks": {"x": task(base=None, timeout="5s")}}}))
+    rig.cut = {"base", "rover2"}
     rig.behaviour = lambda agent, order: (31, "")
     job = rig.submit("own")
+    rig.run(1, until=lambda: rig.runs)
     dispatcher = rig.dispatchers["rover1"]
     (run,) = dispatcher.processors.runs.values()
     rig.tell("rover1", stimuli.RunLoading(run.number, True))
@@ -314,11 +316,34 @@ def test_an_import_makes_a_run_neither_overdue_nor_late_nor_slow():
 
 def test_a_pinned_task_is_held_back_for_good_only_once_it_has_been_too_long_three_times():
     rig = Rig(fleet_with(REQUIRED | {"own": {"tasks": {"x": task(runs_on="owner", timeout="1h")}}}))
+    rig.finish(rig.submit("own"))
     rig.behaviour = lambda agent, order: (100, "")
     unpaused = rig.dispatchers["rover1"].unpaused
     spec = rig.fleet.pipelines["own"].tasks["x"]
     for _ in range(3):
         assert not unpaused.never_fits("own", spec)
-        rig.tell("rover1", stimuli.ExecuteExpected(rig.now + 2))
         assert rig.finish(rig.submit("own"))[0].ending == "done"
     assert unpaused.never_fits("own", spec)
+
+
+def test_an_import_does_not_lift_the_timeout_of_a_task_that_cannot_be_paused():
+    rig = Rig(fleet_with({"own": {"tasks": {"x": task(runs_on="owner", timeout="5s")}}}))
+    rig.behaviour = lambda agent, order: (math.inf, "")
+    job = rig.submit("own")
+    (number,) = rig.dispatchers["rover1"].processors.runs
+    rig.tell("rover1", stimuli.RunLoading(number, True))
+    rig.finish(job)
+    assert rig.took_s(job) == pytest.approx(5)
+
+
+def test_a_function_that_is_left_to_finish_makes_way_for_work_that_is_wanted():
+    pipelines = {"look": {"tasks": {"find": task()}}, "far": {"tasks": {"x": task(rover=None)}}}
+    rig = Rig(fleet_with(pipelines), processors={"base": {"cpu": 1}})
+    rig.configure("base", functions=frozenset({"find"}))
+    slow = ("base", "find")
+    rig.behaviour = lambda agent, order: (200 if (agent, order.task) == slow else 1, "")
+    rig.finish(rig.submit("look", priority=5))
+    rig.run(0.1)
+    rig.finish(job := rig.submit("far", owner="rover2"))
+    assert rig.took_s(job) < 0.5
+    assert [run.order.task for run in rig.runs.values()] == ["find"]

@@ -287,7 +287,7 @@ async def take_and_give_back(pool):
 
 
 UNUSUAL = """
-import functools, os, sys
+import functools, os, sys, time
 def plain(inputs, output, parameters=None):
     output.write_text(parameters["word"] + str(os.path.exists("mine.py")))
     os.chdir("/")
@@ -299,13 +299,19 @@ async def awaited(inputs, output, parameters):
 def exits(inputs, output, parameters):
     plain(inputs, output, parameters)
     sys.exit(0)
+def forks(inputs, output, parameters):
+    if not os.fork():
+        sys.exit(0)
+    os.wait()
+    time.sleep(0.05)
+    plain(inputs, output, parameters)
 def gives_up(inputs, output):
     sys.exit("bad input")
 instance, method, curried = Model(), Model().__call__, functools.partial(plain)
 """
 
 
-@pytest.mark.parametrize("name", ["instance", "method", "curried", "awaited", "exits"])
+@pytest.mark.parametrize("name", ["instance", "method", "curried", "awaited", "exits", "forks"])
 async def test_any_callable_gets_its_parameters_and_its_folder(tmp_path, nursery, name):
     (tmp_path / "mine.py").write_text(UNUSUAL)
     programs = programs_for(tmp_path, nursery, {"function": f"mine:{name}"})

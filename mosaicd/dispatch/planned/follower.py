@@ -325,7 +325,10 @@ class Follower:
         declared_s = (
             spec.time_s.get(context.setup.me.kind, step.time_s) * context.setup.capability.time
         )
-        limit_s = max(declared_s, step.time_s) + agenda.timing.grace_s
+        me = context.setup.me
+        learned = self._estimates.find(step.job.pipeline, spec, me.name, me.kind)
+        learned_s = learned.mean_s * context.setup.capability.time if learned else 0
+        limit_s = max(declared_s, learned_s, step.time_s) + agenda.timing.grace_s
         if agenda.is_pinned(step):
             agenda.spent.add((step.job, step.task))
         elif step.vital and len(self.required.unfinished()) == 1:

@@ -19,7 +19,7 @@ from mosaicd.dispatch.instructions import (
     holder_of,
 )
 from mosaicd.dispatch.messages import Order, OrderNews, Phase, Release, Reply, Stage
-from mosaicd.dispatch.processors import Processors, TaskRun
+from mosaicd.dispatch.processors import Processors, Rank, TaskRun
 from mosaicd.dispatch.states import DONE, DROPPED, FAILED, PLACED, READY, WAITING
 from mosaicd.dispatch.stimuli import ErrandRestored, OrderArrived, RunEnded
 from mosaicd.dispatch.submitted.errand import Errand, misfit
@@ -125,9 +125,11 @@ class Errands:
             same_job = errand.owner == owner and order.token == release.token
             if not same_job or release.number not in (None, order.number):
                 continue
-            is_call = errand.run is not None and errand.spec.name in self._context.setup.functions
-            if release.may_finish and is_call:
-                self._let_finish(errand)
+            if release.may_finish and errand.run and self._is_worth_finishing(errand):
+                errand.run.rank = Rank.OVERDUE
+                errand.needless = True
+                errand.expires_at = min(errand.expires_at, self._context.now + _NEEDLESS_RUN_S)
+                self._expiry = min(self._expiry, errand.expires_at)
             else:
                 self._drop(errand, _UNWANTED)
 
@@ -234,11 +236,12 @@ class Errands:
         self._expiry = min(self._expiry, errand.expires_at)
         return errand
 
-    def _let_finish(self, errand: Errand) -> None:
+    def _is_worth_finishing(self, errand: Errand) -> bool:
         """Stopping a function costs its worker, so one whose first call is slow would stay cold."""
-        errand.needless = True
-        errand.expires_at = min(errand.expires_at, self._context.now + _NEEDLESS_RUN_S)
-        self._expiry = min(self._expiry, errand.expires_at)
+        if errand.spec.name not in self._context.setup.functions:
+            return False
+        others = sum(other.needless for other in self.runs.values() if other is not errand)
+        return others < self._processors.slots(errand.spec.uses)
 
     def _repeat(self, errand: Errand, missing: Collection[bytes]) -> None:
         """Its owner has ordered a pinned task again, which must not start again."""

@@ -12,10 +12,12 @@ from mosaicd.dispatch.submitted.helpers import FIRST_PROBE_S, MAX_PROBE_PAUSE_S,
 from mosaicd.dispatch.submitted.jobs import Lane
 from mosaicd.dispatch.submitted.options import Option
 
+_RECOVERING = 0.95  # a mean that has fallen to this share is worth the next trial at once
+
 
 @dataclass
 class _Trial:
-    runs: int  # that the board had finished before it
+    mean_s: float  # of the task on this board, at its slowest in these trials
     next_at: float = -math.inf
     pause_s: float = FIRST_PROBE_S
 
@@ -38,9 +40,10 @@ class Retrials:
         if not here.cost_s - saved_s < PROBE_GAIN * chosen.cost_s < PROBE_GAIN * here.cost_s:
             return False
         trial = self._trials.get((lane.pipeline, lane.task))
-        if trial is None or trial.runs != learned.runs:
-            trial = _Trial(learned.runs)
+        if trial is None or learned.mean_s < _RECOVERING * trial.mean_s:
+            trial = _Trial(learned.mean_s)
             self._trials[lane.pipeline, lane.task] = trial
+        trial.mean_s = max(trial.mean_s, learned.mean_s)
         if context.now < trial.next_at:
             return False
         trial.next_at = context.now + chosen.cost_s + trial.pause_s

@@ -30,9 +30,8 @@ class UnpausedRuns:
         setup = self._context.setup
         about = pipeline, spec, setup.me.name, setup.me.kind
         usual_s = self._estimates.time_s(*about) * setup.capability.time
-        if usual_s <= self._longest_s(spec):
-            return usual_s
-        return self._estimates.least_s(*about) * setup.capability.time
+        least_s = self._estimates.least_s(*about) * setup.capability.time
+        return max(usual_s, least_s) if usual_s <= self._longest_s(spec) else least_s
 
     def _longest_s(self, spec: TaskSpec) -> float:
         setup = self._context.setup
