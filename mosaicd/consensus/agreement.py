@@ -28,7 +28,8 @@ _REPEATS_PER_WINDOW = 30
 class Stance(msgspec.Struct, frozen=True, array_like=True):
     offer: Offer
     covers_you: bool
-    # Partners by a forecast contact cannot hear each other yet, so their word is passed along.
+    # Partners by a forecast contact or a fading link may not hear each other now, so their word
+    # is passed along.
     holders: tuple[Byte, ...]
 
 
@@ -134,7 +135,7 @@ class Agreement:
         self._distant = {
             agent
             for pair in pairs
-            if not all(plan.world.level(*way) for way in permutations(pair))
+            if plan.world.fading or not all(plan.world.level(*way) for way in permutations(pair))
             for agent in pair
         }
 

@@ -46,6 +46,10 @@ class World:
     def _place(self) -> Mapping[int, int]:
         return {member: place for place, member in enumerate(self.members)}
 
+    @cached_property
+    def fading(self) -> bool:
+        return any(record.extension.fading for record in self.records.values())
+
     def level(self, sender: int, receiver: int) -> int:
         return self.records[receiver].links[self._place[sender]]
 

@@ -41,7 +41,7 @@ def advise(
     fleet = driver.setup.fleet
     me = driver.setup.me.name
     ledger = driver.state.ledger
-    fading = any(record.extension.fading for record in world.records.values())
+    fading = world.fading
     steps = []
     if plan:
         steps = steps_with_detours(fleet, plan, me) if fading else steps_of(fleet, plan, me)

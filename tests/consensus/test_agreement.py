@@ -146,3 +146,12 @@ def test_a_peer_that_does_not_match_is_left_out_with_a_reason(fleet, wall_s, ver
     ours.receive(0, 1000, 1, greeting[:1] + bytes([version]) + greeting[2:])
     assert ours.usable(0, 1000) == ([] if reason else [1])
     assert (ours.exclusion(1, 0, 1000) or "").startswith(reason or "")
+
+
+def test_partners_whose_fading_link_is_silent_confirm_through_others():
+    full = graph("full", 5)
+    world = world_of(FLEET, full, science=[1], extensions={1: Extension(fading=True)})
+    plan = plan_for(world)
+    assert "base" in plan.partners("rover1")
+    machines, _ = agree([plan] * 5, [world] * 5, set(full) - {(0, 1), (1, 0)})
+    assert not any(machine.unconfirmed() for machine in machines)
