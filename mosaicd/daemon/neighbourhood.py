@@ -144,9 +144,18 @@ class Neighbourhood:
 
     def rate_bps(self, peer: int) -> float:
         """As the robot set it, else as measured, else as the fleet file assumes."""
+        measured = self.measured_bps(peer) or self._fleet.assumed_rate_bps
+        return self._settings.links.get(self._fleet.agents[peer].name, measured)
+
+    def measured_bps(self, peer: int) -> float:
+        """The rate from a peer, or 0. It measures nothing by short replies, but this agent does."""
         view = self.peers.views.get(peer)
-        believed = (view.reach.rate_bps if view else 0) or self._fleet.assumed_rate_bps
-        return self._settings.links.get(self._fleet.agents[peer].name, believed)
+        if view and view.reach.rate_bps:
+            return view.reach.rate_bps
+        helper = self._driver.dispatcher.helpers.find(self._fleet.agents[peer].name)
+        sampled_bps = helper.path.direct_back_rate_bps(trio.current_time()) if helper else None
+        rate_bps = round((sampled_bps or 0) / payload_share(self._fleet))
+        return rate_bps if rate_bps > self._fleet.assumed_rate_bps else 0
 
     def audience(self) -> dict[int, float]:
         """Whom to send records to, and at what rate. Some may hear this agent without answering."""

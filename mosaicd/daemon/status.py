@@ -114,7 +114,7 @@ def _peer(service: Service, agent: Agent) -> dict[str, Any]:
     excluded = peers.exclusion(agent.index, now, wall_s)
     if link.other_version is not None and not present:
         excluded = f"it seems to speak version {link.other_version} of the wire format"
-    source = "measured" if view and view.reach.rate_bps else "assumed"
+    source = "measured" if member.links.measured_bps(agent.index) else "assumed"
     return {
         "name": agent.name,
         "class": agent.kind,

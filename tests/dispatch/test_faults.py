@@ -239,6 +239,17 @@ def test_a_run_goes_on_when_a_new_fleet_file_takes_its_task_from_this_class():
     assert rig.finish(job)[0].ending == "done"
 
 
+def test_a_run_on_a_helper_still_counts_after_a_new_fleet_file():
+    rig = Rig(with_tasks(a=task(rover="30s", base="12s")))
+    job = rig.submit("p")
+    rig.run(8)
+    rig.change_fleet(with_tasks(a=task(rover="31s", base="12s")))
+    rig.finish(job)
+    assert rig.took_s(job) < 13
+    rig.run(1)
+    assert not rig.runs
+
+
 @pytest.mark.parametrize("runs_on", ["rover2", "any"])
 def test_a_pinned_task_that_has_started_does_not_follow_a_new_fleet_file(runs_on):
     rig = Rig(with_tasks(a=task(runs_on="base", base="2s")))

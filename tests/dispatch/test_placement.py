@@ -6,6 +6,7 @@ import math
 import pytest
 
 from mosaicd.dispatch import stimuli
+from mosaicd.dispatch.submitted.path import Path
 from mosaicd.dispatch.values import Load, Stamp
 from mosaicd.fleet.model import Capability
 from tests.dispatch.rig import Rig, blob, fleet_with, task
@@ -316,3 +317,12 @@ def test_a_board_that_was_slow_for_a_while_is_tried_again(recovers, runs_here):
     jobs = one_by_one(rig, 60, "look")
     assert sum("rover1" in rig.places(job) for job in jobs) in runs_here
     assert rig.took_s(jobs[-1]) == pytest.approx(0.6 if recovers else 1, abs=0.05)
+
+
+def test_one_late_tiny_order_does_not_outweigh_a_large_one():
+    path = Path()
+    path.observe_arrival(0, 300_000, 0.25)
+    path.observe_arrival(1, 350, 0.2)
+    assert path.out_s(300_000) == pytest.approx(0.25, abs=0.01)
+    path.observe_arrival(100, 350, 0.2)
+    assert path.out_s(350) == pytest.approx(0.2, abs=0.01)

@@ -87,3 +87,15 @@ def test_a_job_that_is_failing_or_has_failed_is_a_problem(runs_on, words):
     (problem,) = (text for text in status["problems"] if text.startswith("job"))
     assert f"{submitted['job']} {words}" in problem and "the scenario made it fail" in problem
     assert "see `mosaicctl" in problem
+
+
+def test_short_replies_show_the_rate_from_a_helper():
+    statuses = []
+    fleet = one_task("base")
+    fleet["pipelines"]["extra"]["tasks"]["x"]["product"] = "150kB"
+    observer = watching(statuses, 30, submit_at_s=20)
+    radio = {"reported": False}
+    play(name=None, agents=PAIR, cycles=1, fleet=fleet, radio=radio, observer=observer)
+    (peer,) = statuses[0]["rover1"]["peers"]
+    assert peer["rate_source"] == "measured"
+    assert peer["rate_bps"] == pytest.approx(11e6, rel=0.25)

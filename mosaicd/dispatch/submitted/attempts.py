@@ -260,7 +260,8 @@ class Attempts:
                 about = pipeline.name, spec, helper.name, helper.kind
                 self._estimates.observe(*about, stage.ran_s / helper.time_factor, stage.size)
         if reply.product and order.arrived_at is not None and helper.returned_at <= order.sent_at:
-            helper.path.observe_back(reply.product.size, now - order.arrived_at - reply.held_s)
+            back_s = now - order.arrived_at - reply.held_s
+            helper.path.observe_back(now, reply.product.size, back_s)
         elif reply.stages:
             self._orders.on_arrival(order, now - reply.held_s)
         moved_s = max(0, now - order.sent_at - reply.held_s)

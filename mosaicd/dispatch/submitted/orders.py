@@ -251,7 +251,7 @@ class Orders:
         waited = len(entry.order.coming) > 0 and entry.wire_bytes <= LETTER_BYTES
         undisturbed = not helper.silent and helper.returned_at <= entry.sent_at
         if undisturbed and not waited and entry.arrived_at > began_at:
-            helper.path.observe_out(
+            helper.path.observe_arrival(
                 self._context.now, entry.wire_bytes, entry.arrived_at - began_at
             )
         book.arrived_at = max(book.arrived_at, entry.arrived_at)

@@ -221,11 +221,14 @@ class OwnJobs:
                     self.end(ticket, "cancelled", "a newer job took its place")
 
     def suspend(self) -> None:
-        """Take every job out of its queues and off its helpers, before a new fleet file."""
+        """Take every job out of its queues and forget its orders, before a new fleet file.
+
+        Helpers go on with what they have, since a reply counts even if its order is forgotten.
+        """
         for ticket in self.queues.tickets.values():
             job = self.open(ticket)
             for order in self._orders.of(job):
-                self._orders.close(order, release=not order.sole)
+                self._orders.close(order)
             for task in job.tasks.values():
                 task.lane = None
         self.queues.lanes.clear()

@@ -21,6 +21,8 @@ class Path:
     out_s_per_byte: float | None = None
     back_s_per_byte: float | None = None
     measured_at: float = -math.inf
+    bulk_at: float = -math.inf  # when a large transfer last went into the measurement
+    back_at: float = -math.inf
 
     @property
     def latency_s(self) -> float:
@@ -35,6 +37,11 @@ class Path:
         """What has lately been measured, if the path is one link."""
         if len(self.hops) == 2 and self.out_s_per_byte and now - self.measured_at < _FRESH_S:
             return 8 / self.out_s_per_byte
+        return None
+
+    def direct_back_rate_bps(self, now: float) -> float | None:
+        if len(self.hops) == 2 and self.back_s_per_byte and now - self.back_at < _FRESH_S:
+            return 8 / self.back_s_per_byte
         return None
 
     def out_s(self, size: float) -> float:
@@ -57,15 +64,24 @@ class Path:
         self.least_rtt_s = min(self.least_rtt_s, rtt_s)
         self.rtt_s += _WEIGHT * (rtt_s - self.rtt_s) if self.rtt_s else rtt_s
 
+    def observe_arrival(self, now: float, size: int, took_s: float) -> None:
+        """One resend makes a small transfer look very slow, so recent large ones overrule it."""
+        if size >= _TELLING_BYTES:
+            self.bulk_at = now
+        elif now - self.bulk_at < _FRESH_S:
+            return
+        self.observe_out(now, size, took_s)
+
     def observe_out(self, now: float, size: int, took_s: float) -> None:
         if _is_telling(size, took_s):
             before = self.out_s_per_byte if now - self.measured_at < _FRESH_S else None
             self.out_s_per_byte = _blend(before, self._sample(size, took_s))
             self.measured_at = now
 
-    def observe_back(self, size: int, took_s: float) -> None:
+    def observe_back(self, now: float, size: int, took_s: float) -> None:
         if size >= _TELLING_BYTES:
             self.back_s_per_byte = _blend(self.back_s_per_byte, self._sample(size, took_s))
+            self.back_at = now
 
     def _sample(self, size: int, took_s: float) -> float:
         return max(took_s - self.latency_s, took_s / 2, 1e-6) / max(size, 1)
