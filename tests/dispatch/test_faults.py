@@ -4,7 +4,9 @@ import math
 
 import pytest
 
+from mosaicd.consensus.world import Job
 from mosaicd.dispatch import stimuli
+from mosaicd.dispatch.planned.advice import Advice, Step
 from mosaicd.dispatch.states import DONE, RUNNING, Tracked, TransitionError
 from mosaicd.dispatch.values import Stamp
 from mosaicd.events import HelperAvoided
@@ -358,3 +360,21 @@ def test_a_function_that_is_left_to_finish_makes_way_for_work_that_is_wanted():
     rig.finish(job := rig.submit("far", owner="rover2"))
     assert rig.took_s(job) < 0.5
     assert [run.order.task for run in rig.runs.values()] == ["find"]
+
+
+def test_required_work_waits_for_an_overdue_step_only_until_its_latest_start():
+    pipelines = REQUIRED | {"extra": {"tasks": {"x": task()}}}
+    cycle = {"execute": "30s", "slack": "1s", "grace": "40s"}
+    rig = Rig(fleet_with(pipelines, cycle=cycle, radio={"concurrent": False}))
+    own = Job("rover1", "watch", 0, 0)
+    other = Job("rover2", "extra", 0, 0)
+    steps = [
+        Step("receive", other, "input", 24.5, 25, 0.5, peer="rover2", number=0),
+        Step("run", own, "look", 25, 29, 4, required=True, vital=True),
+    ]
+    starts = rig.now - 22  # with so much grace, its partner is still expected
+    advice = Advice(0, starts, [own], {own: math.inf, other: math.inf}, steps=steps)
+    rig.tell("rover1", stimuli.PlanAdvised(advice))
+    rig.run(10)
+    (executed,) = rig.executed
+    assert not executed.missed_required

@@ -62,8 +62,10 @@ class Precedence:
         if self._context.now + entry.step.time_s <= due_at + 1e-6:
             return False
         due_at = max(due_at, agenda.moved_at.get(step.job, starts))
-        patience_s = min(_PATIENCE * entry.step.time_s, agenda.timing.grace_s)
-        return not agenda.reached(due_at + patience_s)
+        waits_until = due_at + min(_PATIENCE * entry.step.time_s, agenda.timing.grace_s)
+        if entry.step.vital and entry.step.kind == "run":
+            waits_until = min(waits_until, self._required.latest_start(alone=False))
+        return not agenda.reached(waits_until)
 
     def yields(self, active: Entry, entry: Entry) -> bool:
         """Whether a step under way should stop for another. It loses nothing by that."""
