@@ -185,7 +185,7 @@ def _summarise(report: Row, execute_s: float) -> None:
         "Required": f"{summary['required_done']} of {summary['required_due']} tasks done",
         "Offloaded": f"{summary['offloaded']} tasks",
         "Reward": f"{summary['reward']:g}",
-        "Planner": f"to the mean objective, {show_gains(summary['planner'])}",
+        "Planner": f"on average, {show_gains(summary['planner'])}",
         "Violations": str(len(summary["violations"]) or "none"),
     }
     if not has_plans:
