@@ -151,6 +151,7 @@ def test_a_folder_is_finished_after_an_interruption(pair, runs, tmp_path):
     command = [BIN / "mosaicctl", "map", "-d", pair.rover, "here", given, made]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as first:
         wait_until((made / "a.out").exists)
+        wait_until(lambda: '"saved": "a.out"' in (made / ".mosaicctl-map").read_text())
         first.send_signal(signal.SIGINT)
         assert "Run this again" in first.stderr.read()
     assert first.returncode == 1

@@ -77,15 +77,21 @@ def interface():
 def record_state(scratch, path):
     """A rover that has worked alone: a result, a job and files for the base, and a setting."""
     rover = make_fleet(scratch, fleet=FLEET)["rover1"]
+
+    def cycles():
+        return ctl_json("history", "-d", rover)["cycles"]
+
     with daemon(rover) as process:
         robot = mosaicd.Client(rover)
+        wait_until(cycles)  # so that the work falls into one
         robot.drain()
         done, waiting = robot.submit("shout", b"done"), robot.submit("archive", b"waiting")
         robot.result(done)
         for name, data in FILES.items():
             (scratch / name).write_bytes(data)
             ctl_json("send", "-d", rover, "base", scratch / name)
-        history = wait_until(lambda: ctl_json("history", "-d", rover)["cycles"])
+        # An idle cycle is not stored.
+        history = wait_until(lambda: [cycle for cycle in cycles() if cycle["activities"]])
         process.terminate()
         process.wait()
     results = {done: "DONE", waiting: "WAITING"}
