@@ -10,7 +10,7 @@ demo: .venv/.runtime
 # The tests start hundreds of processes, which is much quicker from bytecode.
 test: .venv/.dev
 	$(BIN)/python -m compileall -q mosaicd transports
-	$(BIN)/pytest -q -n 2 -m "not realtime"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not realtime"
 	$(BIN)/pytest -q -n 3 -m realtime
 
 lint: .venv/.dev

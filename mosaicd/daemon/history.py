@@ -29,6 +29,7 @@ class History:
         self.task_times: dict[str, Histogram] = {}
         self._execute_starts = 0.0
         self._in_contingency = False
+        self._ended_idle = False  # the current cycle has, and so is not stored
 
     def notice(self, notice: Notice) -> None:
         self.counters[notice.event.kind] += 1
@@ -51,8 +52,7 @@ class History:
                 status = "done" if event.done else "failed"
                 self._add_activity(notice, event.direction, status, event.took_s)
             case events.CycleStarted():
-                self.current = {"cycle": notice.cycle, "time": notice.time, "activities": []}
-                self._execute_starts = 0
+                self._begin_cycle(notice)
             case events.Solved():
                 self.solved = event
                 self.current["solve_s"] = event.took_s
@@ -79,12 +79,23 @@ class History:
             case events.PlanRejected():
                 self._trouble("plan", f"the checker rejected a plan from {event.reason}")
 
+    def _begin_cycle(self, notice: Notice) -> None:
+        """A cycle with nothing planned ends early, and submitted jobs may run in the rest of it."""
+        before = self.current
+        is_unstored = self._ended_idle and before["activities"]
+        self.current = {"cycle": notice.cycle, "time": notice.time, "activities": []}
+        self._execute_starts = 0
+        self._ended_idle = False
+        if is_unstored:
+            self._ledger.append("history", before)
+
     def _keep_cycle(self, notice: Notice, event: events.CycleEnded) -> None:
         self.counters[f"cycles_{event.mode}"] += 1
         kept = ("mode", "reason", "plan_digest", "required_done")
         self.current |= {key: notice.row[key] for key in kept}
         self.cycles.appendleft(self.current)
-        if self.current["activities"] or event.reason:  # an idle agent writes nothing
+        self._ended_idle = not (self.current["activities"] or event.reason)
+        if not self._ended_idle:  # an idle agent writes nothing
             self._ledger.append("history", self.current)
 
     def _keep_task(

@@ -129,3 +129,16 @@ def test_an_input_that_release_0_1_0_handed_over_goes_back_after_a_pause():
     (returned,) = events(trace, "product_posted", job=str(job), agent="base")
     assert returned["monotonic_s"] - received["monotonic_s"] == pytest.approx(5, abs=0.1)
     assert events(trace, "job_done", job=str(job))
+
+
+def test_a_cycle_whose_only_work_came_after_its_plan_is_stored():
+    stored = []
+
+    async def observer(crew, base, rover):
+        await trio.sleep(20)
+        await submit(crew)
+        await trio.sleep(20)
+        stored.extend(base.state.ledger.newest("history"))
+
+    play_pair({"input": "100kB", "tasks": {"x": TASK}}, observer, cycles=2)
+    assert [(row["cycle"], len(row["activities"])) for row in stored] == [(0, 1)]

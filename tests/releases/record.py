@@ -90,8 +90,8 @@ def record_state(scratch, path):
         for name, data in FILES.items():
             (scratch / name).write_bytes(data)
             ctl_json("send", "-d", rover, "base", scratch / name)
-        # An idle cycle is not stored.
-        history = wait_until(lambda: [cycle for cycle in cycles() if cycle["activities"]])
+        # An idle cycle is not stored, and the latest may not be yet.
+        history = wait_until(lambda: [cycle for cycle in cycles()[:-1] if cycle["activities"]])
         process.terminate()
         process.wait()
     results = {done: "DONE", waiting: "WAITING"}
