@@ -135,9 +135,9 @@ def test_a_cycle_whose_only_work_came_after_its_plan_is_stored():
     stored = []
 
     async def observer(crew, base, rover):
-        await trio.sleep(20)
+        await trio.sleep_until(20)
         await submit(crew)
-        await trio.sleep(20)
+        await trio.sleep_until(50)
         stored.extend(base.state.ledger.newest("history"))
 
     play_pair({"input": "100kB", "tasks": {"x": TASK}}, observer, cycles=2)
