@@ -12,11 +12,11 @@ import trio
 
 from mosaicd.client.protocol import read_exactly
 from mosaicd.daemon.question import Answer, Question
+from mosaicd.dispatch.processors import MAX_LOAD_S
 from mosaicd.execution.processes import Guarded, describe_exit, guarded
 from mosaicd.execution.wakeup import Condition
 
 _RESTART_S = 0.2
-_MAX_LOAD_S = 600.0
 
 
 @dataclass
@@ -63,7 +63,7 @@ class SolverProcess:
 
     async def _serve(self, child: Guarded) -> None:
         assert child.stdout is not None
-        self._life.relative_deadline = _MAX_LOAD_S
+        self._life.relative_deadline = MAX_LOAD_S
         has_loaded = bool(await child.stdout.receive_some(1))
         self._life.deadline = math.inf
         while True:

@@ -6,11 +6,13 @@ from mosaicd.consensus.world import Job
 from mosaicd.dispatch.instructions import (
     holder_of,
 )
-from mosaicd.dispatch.messages import Order, Reply, Stage
+from mosaicd.dispatch.messages import Order, OrderNews, Phase, Reply, Stage
 from mosaicd.dispatch.processors import Processors, Rank, TaskRun
-from mosaicd.dispatch.states import Tracked
+from mosaicd.dispatch.states import WAITING, Tracked
 from mosaicd.dispatch.values import Blob, Setup
 from mosaicd.fleet.model import RESULT, TaskSpec
+
+_MAX_MS = (1 << 32) - 1
 
 
 @dataclass(eq=False)
@@ -50,6 +52,26 @@ class Errand(Tracked):
     @property
     def rank(self) -> Rank:
         return Rank.OWN if self.order.sole else Rank.FAVOUR
+
+    def news(self, now: float) -> OrderNews:
+        """How it stands, as its owner is told."""
+        number = self.order.number
+        if self.reply and not self.replying:
+            return OrderNews(number, Phase.UNKNOWN)
+        if self.state is WAITING:
+            return OrderNews(number, Phase.AWAITING)
+        ran_s = sum(stage.ran_s for stage in self.stages)
+        phase = Phase.RUNNING if self.run or self.stages else Phase.QUEUED
+        if self.run:
+            ran_s += self.run.ran_s(now)
+        if self.reply:
+            phase = Phase.REPLIED
+        size = self.reply.product.size if self.reply and self.reply.product else 0
+        return OrderNews(number, phase, _ms(now - self.arrived_at), _ms(ran_s), size)
+
+
+def _ms(time_s: float) -> int:
+    return min(round(1000 * time_s), _MAX_MS)
 
 
 def misfit(setup: Setup, processors: Processors, owner: str, order: Order) -> str:

@@ -31,7 +31,6 @@ MAX_ERRANDS = 4096
 _MAX_RELEASED = 4096
 _MAX_COUNTED = 256  # waiting errands that go into an advert's backlog
 _NEEDLESS_RUN_S = 120.0
-_MAX_MS = (1 << 32) - 1
 _UNWANTED = "its owner no longer wants it"
 _INTERRUPTED = "it was interrupted, and a pinned task never starts twice"
 
@@ -191,19 +190,7 @@ class Errands:
 
     def report(self, owner: str, number: int) -> OrderNews:
         errand = self._errands.get((owner, number))
-        if errand is None or (errand.reply and not errand.replying):
-            return OrderNews(number, Phase.UNKNOWN)
-        if errand.state is WAITING:
-            return OrderNews(number, Phase.AWAITING)
-        now = self._context.now
-        ran_s = sum(stage.ran_s for stage in errand.stages)
-        phase = Phase.RUNNING if errand.run or errand.stages else Phase.QUEUED
-        if errand.run:
-            ran_s += errand.run.ran_s(now)
-        if errand.reply:
-            phase = Phase.REPLIED
-        size = errand.reply.product.size if errand.reply and errand.reply.product else 0
-        return OrderNews(number, phase, _ms(now - errand.arrived_at), _ms(ran_s), size)
+        return errand.news(self._context.now) if errand else OrderNews(number, Phase.UNKNOWN)
 
     def _refusal(self, owner: str, order: Order) -> str:
         setup = self._context.setup
@@ -401,7 +388,3 @@ def _goes_first(errand: Errand, own: Ticket) -> bool:
     if errand.order.priority != own.priority:
         return errand.order.priority > own.priority
     return errand.order.sole and errand.arrived_at <= own.submitted_at
-
-
-def _ms(time_s: float) -> int:
-    return min(round(1000 * time_s), _MAX_MS)

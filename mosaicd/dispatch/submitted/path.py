@@ -34,15 +34,10 @@ class Path:
         return self.rates_known or now - self.measured_at < _FRESH_S
 
     def direct_rate_bps(self, now: float) -> float | None:
-        """What has lately been measured, if the path is one link."""
-        if len(self.hops) == 2 and self.out_s_per_byte and now - self.measured_at < _FRESH_S:
-            return 8 / self.out_s_per_byte
-        return None
+        return self._direct_bps(self.out_s_per_byte, now - self.measured_at)
 
     def direct_back_rate_bps(self, now: float) -> float | None:
-        if len(self.hops) == 2 and self.back_s_per_byte and now - self.back_at < _FRESH_S:
-            return 8 / self.back_s_per_byte
-        return None
+        return self._direct_bps(self.back_s_per_byte, now - self.back_at)
 
     def out_s(self, size: float) -> float:
         """The air time of `size` bytes to the helper."""
@@ -82,6 +77,12 @@ class Path:
         if size >= _TELLING_BYTES:
             self.back_s_per_byte = _blend(self.back_s_per_byte, self._sample(size, took_s))
             self.back_at = now
+
+    def _direct_bps(self, s_per_byte: float | None, age_s: float) -> float | None:
+        """What has lately been measured, if the path is one link."""
+        if len(self.hops) == 2 and s_per_byte and age_s < _FRESH_S:
+            return 8 / s_per_byte
+        return None
 
     def _sample(self, size: int, took_s: float) -> float:
         return max(took_s - self.latency_s, took_s / 2, 1e-6) / max(size, 1)
